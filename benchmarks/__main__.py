@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
 
-from benchmarks import figures, memory, scale, start, warm, writes
+from benchmarks import figures, memory, mixed, scale, start, warm, writes
 from benchmarks.load import LOAD_CORE, SERVER_CORE, pin
 from benchmarks.world import world
 
@@ -22,7 +22,7 @@ PARTS = {
     "helper": lambda of: scale.scope_helper(of(SMALL)),
     "skew": lambda of: scale.skewed(of(SMALL)),
     "scale": lambda of: scale.tenfold(of(SMALL), of(LARGE)),
-    "mixed": lambda of: scale.mixed(of(LARGE)),
+    "mixed": lambda of: mixed.at_half_load(of(LARGE)),
     "writes": lambda of: writes.by_workers(of(SMALL)),
     "memory": lambda of: memory.under_load(of(SMALL)),
 }

@@ -28,6 +28,7 @@ class Call:
 class Rate:
     per_second: float
     per_cpu_second: float  # Of the server's process, so that other work on the machine counts for less.
+    latencies: list[tuple[float, float]]  # Of a paced run: when each call began, and its milliseconds.
 
 
 def pin(pid, core=SERVER_CORE):
@@ -45,8 +46,11 @@ def cpu_seconds(pid):
     return sum(psutil.Process(pid).cpu_times()[:2])
 
 
-def measure(pid, url, calls, each):
-    """Sends every call `each` times. A refusal has no body, so the bytes received prove that all were OK."""
+def measure(pid, url, calls, each, pace=None):
+    """Sends every call `each` times. A refusal has no body, so the bytes received prove that all were OK.
+
+    With a `pace`, each call is sent that many times a second, whether or not the last has been answered.
+    """
     with tempfile.TemporaryDirectory() as folder:
         commands = []
         for number, call in enumerate(calls):
@@ -58,16 +62,20 @@ def measure(pid, url, calls, each):
                 f"authorization: Bearer {call.token}",
             ]
             options = [f"-n{each}", f"-d{body}", *(f"-H{header}" for header in headers)]
+            if pace:
+                options += [f"--rps={pace}", "-m100", f"--log-file={body}.log"]
             commands.append(["taskset", "-c", str(LOAD_CORE), "h2load", *options, url])
         cpu, began = cpu_seconds(pid), time.monotonic()
         running = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for command in commands]
         reports = [process.communicate(timeout=300)[0] for process in running]
         seconds, cpu = time.monotonic() - began, cpu_seconds(pid) - cpu
+        logged = [line.split() for log in Path(folder).glob("*.log") for line in log.read_text().splitlines()]
     for call, report in zip(calls, reports, strict=True):
         received = int(re.search(r"\((\d+)\) data", report)[1])
         if received != each * (5 + call.reply_size):
             raise SystemExit(f"not every reply was the expected one:\n{report}")
-    return Rate(each * len(calls) / seconds, each * len(calls) / cpu)
+    latencies = [(int(start) / 1e6, int(took) / 1e3) for start, _, took in logged]
+    return Rate(each * len(calls) / seconds, each * len(calls) / cpu, latencies)
 
 
 def interleaved(sides, rounds):

@@ -1,13 +1,10 @@
 """What changes with the amount of data."""
 
 import random
-import statistics
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
-import grpc
 from sqlalchemy import text
 
 from benchmarks.figures import compare, say
@@ -18,8 +15,6 @@ from identity.isolation import Grant, policies, tenant_tx
 from identity.server.db.pools import new_engine
 from identity.v1.access_pb2 import CheckRequest
 from identity.v1.access_pb2_grpc import AccessServiceStub
-from identity.v1.workspace_pb2 import GetWorkspaceRequest, UpdateWorkspaceRequest
-from identity.v1.workspace_pb2_grpc import WorkspaceServiceStub
 
 
 def credential(n):
@@ -135,55 +130,3 @@ def skewed(world):
         }
         costs = interleaved(pages, 7)
         compare(f"{name}, last page / first", costs[tokens[-2]], costs[""], 1.1, at_most=True)
-
-
-def mixed(world, seconds=15):
-    """95% warm checks, 4% reads and 1% writes. Latency counts from when a call was due, not sent."""
-    channel = grpc.insecure_channel(world.address)
-    access, spaces = AccessServiceStub(channel), WorkspaceServiceStub(channel)
-    generator = random.Random(1)
-    users = generator.sample(range(world.users), 300)
-    credentials = {n: credential(n) for n in users}
-
-    def next_call():
-        n, draw = generator.choice(users), generator.random()
-        if draw < 0.95:
-            return (
-                "Check",
-                access.Check,
-                CheckRequest(scope="write:repo", workspace_id=workspace(n)),
-                credentials[n],
-            )
-        if draw < 0.99:
-            return "read", spaces.GetWorkspace, GetWorkspaceRequest(workspace_id=workspace(n)), credentials[n]
-        change = {"id": workspace(n), "display_name": str(draw)}
-        return "write", spaces.UpdateWorkspace, UpdateWorkspaceRequest(workspace=change), credentials[n]
-
-    def send(call, due=None):
-        kind, method, request, metadata = call
-        method(request, metadata=metadata)
-        return kind, due and (time.perf_counter() - due) * 1000
-
-    for n in users:
-        access.Check(CheckRequest(scope="write:repo", workspace_id=workspace(n)), metadata=credentials[n])
-    with ThreadPoolExecutor(32) as pool:
-        calls = [next_call() for _ in range(12_000)]
-        saturation = len(calls) * 1e6 / microseconds(lambda: list(pool.map(send, calls)), 1)
-        rate, sent, pause = saturation / 2, [], threading.Event().wait
-        calls, due = [next_call() for _ in range(int(rate * seconds))], time.perf_counter()
-        for call in calls:
-            due += generator.expovariate(rate)
-            pause(due - time.perf_counter())
-            sent.append(pool.submit(send, call, due))
-    results = [each.result() for each in sent]
-    p99 = {
-        kind: statistics.quantiles([ms for k, ms in results if k == kind], n=100)[-1]
-        for kind in ("Check", "read", "write")
-    }
-    say(
-        f"Mixed load saturates at {saturation:,.0f} calls a second."
-        f" p99 at half of that, in ms: { {k: round(v, 1) for k, v in p99.items()} }"
-    )
-    compare("Mixed load: p99 of Check / 10 ms", [p99["Check"]], [10], 1, at_most=True)
-    compare("Mixed load: worst p99 / 50 ms", [max(p99.values())], [50], 1, at_most=True)
-    channel.close()

@@ -67,7 +67,7 @@ def beside_others(world):
                 "check": checking(world, singles),
                 "peer": lambda: measure(peer.pid, peer.url, peers[1], 150).per_second,
                 "batch": lambda: (
-                    measure(world.pid, f"http://{world.address}{SERVICE}/BatchCheck", batches, 60).per_second
+                    measure(world.pid, f"http://{world.address}{SERVICE}/BatchCheck", batches, 100).per_second
                 ),
                 "peer batch": lambda: measure(peer.pid, peer.url, peers[50], 8).per_second,
             },

@@ -1,6 +1,6 @@
 """The error model on the gRPC wire, in both directions."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import grpc
 from google.protobuf import any_pb2
@@ -10,13 +10,24 @@ from grpc_status import rpc_status
 from identity import errors
 
 
-def to_wire(refusal: errors.IdentityError) -> tuple[grpc.StatusCode, tuple[tuple[str, bytes]]]:
-    """The code and the trailers. Equal refusals give equal bytes."""
-    code, detail = grpc.StatusCode[refusal.status], any_pb2.Any()
+def encoded(refusal: errors.IdentityError) -> bytes:
+    """A google.rpc.Status. Equal refusals give equal bytes."""
+    detail = any_pb2.Any()
     info = error_details_pb2.ErrorInfo(reason=refusal.reason, domain=errors.DOMAIN, metadata=refusal.metadata)
     detail.Pack(info, deterministic=True)
-    status = status_pb2.Status(code=code.value[0], message=refusal.message, details=[detail])
-    return code, (("grpc-status-details-bin", status.SerializeToString()),)
+    code = grpc.StatusCode[refusal.status].value[0]
+    return bytes(status_pb2.Status(code=code, message=refusal.message, details=[detail]).SerializeToString())
+
+
+def to_wire(refusal: errors.IdentityError) -> tuple[grpc.StatusCode, tuple[tuple[str, bytes]]]:
+    """The code and the trailers."""
+    return grpc.StatusCode[refusal.status], (("grpc-status-details-bin", encoded(refusal)),)
+
+
+def abort(context: grpc.ServicerContext, refusal: errors.IdentityError) -> NoReturn:
+    code, trailers = to_wire(refusal)
+    context.set_trailing_metadata(trailers)
+    context.abort(code, refusal.message)
 
 
 def from_wire(error: Any) -> errors.IdentityError:

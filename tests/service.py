@@ -48,7 +48,7 @@ class Replica:
     @property
     def http_url(self):
         """Serves HTTP from the first asking."""
-        self._http = self._http or HttpServer(self.app.parts.routes, self._listener)
+        self._http = self._http or HttpServer(self.app.http, self._listener)
         return f"http://{self._http_address}"
 
     def stop(self):

@@ -1,8 +1,10 @@
 """One worker: the parts, every feature built from them, and the gRPC server."""
 
 import importlib
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from wsgiref.types import WSGIApplication
 
 import grpc
 from sqlalchemy.exc import SQLAlchemyError
@@ -37,6 +39,10 @@ class App:
             parts.start()
         except SQLAlchemyError:
             raise StartupError("lost Postgres while starting. Check that it is up, and start again") from None
+        self.http: WSGIApplication = parts.routes
+        self._close_traces: Callable[[], None] = lambda: None
+        if endpoint := settings.traces_url:
+            self._trace(endpoint)
         self._standard = StandardServices(
             [name for name in self._handlers if name not in parts.foreign_services]
         )
@@ -48,6 +54,17 @@ class App:
 
     def _servicers(self) -> list[Servicer]:
         return [servicer for feature in FEATURES for servicer in feature.wire(self.parts)]
+
+    def _trace(self, endpoint: str) -> None:
+        from identity.server.monitoring.traces import Traces
+
+        traces = Traces(endpoint)
+        self._handlers = {
+            service: {name: traces.around_rpc(f"{service}/{name}", each) for name, each in handlers.items()}
+            for service, handlers in self._handlers.items()
+        }
+        self.http = traces.around_http(self.parts.routes, self.parts.routes.name_of)
+        self._close_traces = traces.close
 
     def add_to(self, server: grpc.Server) -> None:
         for name, handlers in self._handlers.items():
@@ -88,6 +105,7 @@ class App:
         with suppress(SQLAlchemyError):
             self.parts.last_use.flush()
         self.parts.close()
+        self._close_traces()
 
     def _report_health(self) -> None:
         self._standard.set_serving(self.ready())

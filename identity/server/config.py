@@ -132,6 +132,21 @@ class Settings(BaseSettings):
     log_format: Annotated[Literal["auto", "json", "console"], _ANY_CASE] = Field(
         default="auto", description="How logs are written: auto is console on a terminal, and json elsewhere."
     )
+    metrics_networks: _NetworkList = Field(
+        default="127.0.0.0/8,::1/128", description="The networks that may read /metrics, split by commas."
+    )
+    otlp_endpoint: Annotated[str, AfterValidator(urls.http_url)] | None = Field(
+        default=None,
+        validation_alias="OTEL_EXPORTER_OTLP_ENDPOINT",
+        repr=False,
+        description="An OpenTelemetry collector that takes OTLP over HTTP. Unset, nothing is traced.",
+    )
+    otlp_traces_endpoint: Annotated[str, AfterValidator(urls.http_url)] | None = Field(
+        default=None,
+        validation_alias="OTEL_EXPORTER_OTLP_TRACES_ENDPOINT",
+        repr=False,
+        description="The whole URL for traces, if it is not /v1/traces under the collector's.",
+    )
     pool_size: int = Field(
         default=10, ge=1, le=1000, description="The most connections that a worker opens as the serving role."
     )
@@ -237,6 +252,12 @@ class Settings(BaseSettings):
     storage_local_dir: Annotated[Path, AfterValidator(_folder)] | None = Field(
         default=None, validation_alias="STORAGE_LOCAL_DIR", description="The folder of local buckets."
     )
+
+    @property
+    def traces_url(self) -> str | None:
+        return self.otlp_traces_endpoint or (
+            self.otlp_endpoint and f"{self.otlp_endpoint.rstrip('/')}/v1/traces"
+        )
 
     @model_validator(mode="before")
     @classmethod

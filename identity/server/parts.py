@@ -43,7 +43,7 @@ class Parts:
         with pools.serving.begin() as connection:
             self.installation: str = Sql(connection).value("SELECT id::text FROM koder_id.installation")
 
-        local = LocalTier(clock, settings.cache_ttl, settings.cache_entries)
+        self.local = local = LocalTier(clock, settings.cache_ttl, settings.cache_entries)
         self._shared = SharedTier(settings.redis_url, self.keyring.key("cache"), clock, settings.cache_ttl)
         self.changes = Changes(pools, local, self._shared, settings.redis_url, self.installation, clock)
         self.throttle = Throttle(settings.redis_url, self.installation)

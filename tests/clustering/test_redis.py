@@ -7,8 +7,8 @@ import pytest
 import redis
 from redis.crc import key_slot
 
-from identity.server import metrics
 from identity.server.config import Settings
+from identity.server.monitoring import metrics
 from identity.server.preflight import check_redis
 from identity.server.redis_clients import CLOCK_TAG, connect
 from identity.server.startup import StartupError

@@ -4,8 +4,8 @@ import time
 
 import structlog
 
-from identity.server import metrics
 from identity.server.access.model import PERSONAL, Credential, Question, Standing
+from identity.server.monitoring import metrics
 
 log = structlog.get_logger(__name__)
 

@@ -30,6 +30,7 @@ from identity.server.cache.changes import Changes, log_change
 from identity.server.clock import Clock
 from identity.server.db.pools import Pools
 from identity.server.db.sql import Sql
+from identity.server.monitoring import metrics
 
 
 class Terms(TypedDict, total=False):
@@ -85,8 +86,7 @@ class Gate:
             work = Work(connection, self._clock.now(), user_id)
             yield work
             change = log_change(work, work.outdated) if work.outdated else None
-        if change:
-            self._changes.announce(change, work.outdated)
+        self._committed(work, change)
 
     @contextmanager
     def _call(self, caller: Caller, target: Place, terms: Terms, *, write: bool) -> Iterator[Tx]:
@@ -111,9 +111,13 @@ class Gate:
             if not tx.authorized:
                 raise RuntimeError(f"{caller.method} deferred its authorization, and never asked for it")
             change = log_change(tx, tx.outdated) if tx.outdated else None
+        self._committed(tx, change)
+
+    def _committed(self, work: Work, change: str | None) -> None:
         # The connection is back in the pool and the locks are free, so the wait delays no other call.
         if change:
-            self._changes.announce(change, tx.outdated)
+            self._changes.announce(change, work.outdated)
+        metrics.count_changes(work.event_orgs)
 
     def _admit(
         self,

@@ -66,7 +66,7 @@ class Claims(NamedTuple):
     tenant_id: str
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Credential:
     """A token that is not revoked, of a user who is neither suspended nor deleted. It may have expired."""
 
@@ -106,7 +106,7 @@ class OrgPolicy:
 NO_POLICY = OrgPolicy()
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Standing:
     """What one user is at one place."""
 
@@ -124,7 +124,7 @@ FOREIGNER = Standing(PERSONAL, Role.NONE, Role.NONE, foreign=True)
 AT_HOME = Standing(PERSONAL, Role.NONE, Role.NONE)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Question:
     scope: Scope  # A number in it is the id of the thing asked about.
     target: Place

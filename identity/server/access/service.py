@@ -1,5 +1,6 @@
 """Check and BatchCheck."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import lru_cache
@@ -92,8 +93,9 @@ class Access:
         standing = None if fresh else self._cached.warm_standing(credential.user_id, question.key)
         if standing is None:
             standing = self._cached.load_standings(credential.user_id, [target], fresh)[target]
-        _decide(credential, question, standing, (self._now(), address))
-        return credential, standing
+        return _always(credential, question, standing) or _decide(
+            credential, question, standing, (self._now(), address)
+        )
 
     def batch(self, envelope: Envelope, items: Sequence[Item]) -> list[Answer]:
         """What is cold is read once for each user."""
@@ -131,8 +133,8 @@ class Access:
                 if reason and token is None:
                     answers[position] = self._cross(credential, question, reason, moment[1])
                 elif not fresh and (standing := warm_standing(credential.user_id, question.key)):
-                    _decide(credential, question, standing, moment)
-                    answers[position] = credential, standing
+                    allowed = _always(credential, question, standing)
+                    answers[position] = allowed or _decide(credential, question, standing, moment)
                 else:
                     cold[credential.user_id, fresh].append(_Pending(position, credential, question, moment))
             except errors.Unavailable:
@@ -145,8 +147,7 @@ class Access:
             )
             for position, credential, question, moment in pending:
                 try:
-                    _decide(credential, question, standings[question.target], moment)
-                    answers[position] = credential, standings[question.target]
+                    answers[position] = _decide(credential, question, standings[question.target], moment)
                 except errors.IdentityError as refusal:
                     answers[position] = refusal.with_traceback(None)
         return answers
@@ -229,12 +230,26 @@ def _address(asked: Asked) -> Address | None:
     return address
 
 
-def _decide(credential: Credential, question: Question, standing: Standing, moment: Moment) -> None:
+def _decide(credential: Credential, question: Question, standing: Standing, moment: Moment) -> Allowed:
     try:
         decide(credential, question, standing, moment)
     except errors.NotFound:
         attempts.note(credential, question, standing)
         raise
+    return credential, standing
+
+
+@lru_cache(maxsize=4096)
+def _always(credential: Credential, question: Question, standing: Standing) -> Allowed | None:
+    """A yes at the end of time, to an unknown address, is a yes at every moment. So it can be remembered.
+
+    The key is these very objects. Whatever changes, or is read again, comes from the cache as a new one.
+    """
+    try:
+        decide(credential, question, standing, (math.inf, None))
+    except errors.IdentityError:
+        return None
+    return credential, standing
 
 
 @lru_cache(maxsize=4096)

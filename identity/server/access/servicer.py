@@ -1,11 +1,14 @@
 from functools import lru_cache
 from typing import Any
 
+from google.protobuf.descriptor_pb2 import DescriptorProto, FieldDescriptorProto, FileDescriptorProto
+from google.protobuf.message_factory import GetMessages
+
 from identity.errors import IdentityError
 from identity.server.access.caller import Envelope
 from identity.server.access.explain import Explainer
-from identity.server.access.model import Place
-from identity.server.access.service import MAX_BATCH, Access, Allowed, Item, read_item
+from identity.server.access.model import Credential, Standing
+from identity.server.access.service import MAX_BATCH, Access, Answer, Item, read_item
 from identity.server.parts import Parts
 from identity.v1 import access_pb2 as pb
 
@@ -16,16 +19,16 @@ class AccessServicer:
     def __init__(self, access: Access, explainer: Explainer) -> None:
         self._access, self._explainer = access, explainer
 
-    def Check(self, request: pb.CheckRequest, envelope: Envelope) -> bytes:
-        credential, standing = self._access.check(envelope, request)
-        return _who(credential.user_id, credential.token_id) + _where(standing.place, standing.role)
+    def Check(self, data: bytes, envelope: Envelope) -> bytes:
+        return _yes(*self._access.check(envelope, pb.CheckRequest.FromString(data)))
 
-    def BatchCheck(self, request: pb.BatchCheckRequest, envelope: Envelope) -> bytes:
-        encoded = map(pb.BatchCheckItem.SerializeToString, request.checks[: MAX_BATCH + 1])
+    def BatchCheck(self, data: bytes, envelope: Envelope) -> bytes:
+        encoded = _EncodedChecks.FromString(data).checks[: MAX_BATCH + 1]
         items = [_known_item(each) if len(each) < _TOKEN_LENGTH else _item(each) for each in encoded]
         return _results(self._access.batch(envelope, items))
 
-    def Explain(self, request: pb.ExplainRequest, envelope: Envelope) -> bytes:
+    def Explain(self, data: bytes, envelope: Envelope) -> bytes:
+        request = pb.ExplainRequest.FromString(data)
         token = request.token if request.HasField("token") else None
         answer, steps = self._explainer.explain(envelope, request, token, request.user_id)
         return pb.ExplainResponse(
@@ -41,6 +44,16 @@ class AccessServicer:
         ).SerializeToString()
 
 
+def _encoded_checks() -> Any:
+    """BatchCheckRequest, but with each check left as bytes."""
+    field = FieldDescriptorProto(name="checks", number=1, type="TYPE_BYTES", label="LABEL_REPEATED")
+    file = FileDescriptorProto(name="checks", message_type=[DescriptorProto(name="Checks", field=[field])])
+    return GetMessages([file])["Checks"]
+
+
+_EncodedChecks = _encoded_checks()
+
+
 def _item(encoded: bytes) -> Item:
     check = pb.BatchCheckItem.FromString(encoded)
     return read_item(check, check.token if check.HasField("token") else None)
@@ -52,42 +65,35 @@ _known_item = lru_cache(maxsize=4096)(_item)
 _TOKEN_LENGTH = 61
 
 
-# Making messages costs more than deciding does. So a yes is joined from pieces that are already encoded:
-# protobuf reads one message after another as their merger.
+# Making messages costs more than deciding does, so each yes is encoded once.
 @lru_cache(maxsize=4096)
-def _who(user_id: int, token_id: int) -> bytes:
-    return pb.CheckResponse(user_id=user_id, token_id=token_id).SerializeToString()
+def _yes(credential: Credential, standing: Standing) -> bytes:
+    who = {"user_id": credential.user_id, "token_id": credential.token_id}
+    fields: dict[str, Any] = {**who, **standing.place._asdict(), "role": standing.role}
+    return pb.CheckResponse(**fields).SerializeToString()
 
 
 @lru_cache(maxsize=4096)
-def _where(place: Place, role: Any) -> bytes:
-    return pb.CheckResponse(**place._asdict(), role=role).SerializeToString()
+def _allowed(credential: Credential, standing: Standing) -> bytes:
+    """A result has CheckResponse's fields, under the same numbers."""
+    result = pb.BatchCheckResult.FromString(_yes.__wrapped__(credential, standing))
+    result.decision = pb.DECISION_ALLOWED
+    return pb.BatchCheckResponse(results=[result]).SerializeToString()
 
 
-_ALLOWED = pb.BatchCheckResult(decision=pb.DECISION_ALLOWED).SerializeToString()
-# What goes before a result of each length in a BatchCheckResponse: field 1, and the length.
-_RESULT = [b"\n" + bytes([length]) for length in range(128)]
+def _refused(refusal: IdentityError) -> bytes:
+    result = pb.BatchCheckResult(
+        decision=pb.Decision.Value(f"DECISION_{refusal.status}"),
+        reason=refusal.reason,
+        message=refusal.message,
+        metadata=refusal.metadata,
+    )
+    return pb.BatchCheckResponse(results=[result]).SerializeToString()
 
 
-def _results(answers: list[Allowed | IdentityError]) -> bytes:
-    """An encoded BatchCheckResponse. A result has CheckResponse's fields, under the same numbers."""
-    pieces, last, who = [], None, b""
-    for answer in answers:
-        if isinstance(answer, IdentityError):
-            refusal = pb.BatchCheckResult(
-                decision=pb.Decision.Value(f"DECISION_{answer.status}"),
-                reason=answer.reason,
-                message=answer.message,
-                metadata=answer.metadata,
-            )
-            pieces.append(pb.BatchCheckResponse(results=[refusal]).SerializeToString())
-        else:
-            credential, standing = answer
-            if credential is not last:
-                last, who = credential, _ALLOWED + _who(credential.user_id, credential.token_id)
-            yes = who + _where(standing.place, standing.role)
-            pieces.append(_RESULT[len(yes)] + yes)
-    return b"".join(pieces)
+def _results(answers: list[Answer]) -> bytes:
+    """A BatchCheckResponse. Protobuf reads one message after another as their merger."""
+    return b"".join([_allowed(*each) if isinstance(each, tuple) else _refused(each) for each in answers])
 
 
 def wire(parts: Parts) -> list[AccessServicer]:

@@ -24,6 +24,7 @@ class Work(Sql):
         self.token_id: int | None = None
         self.place = PERSONAL
         self.outdated: set[str] = set()
+        self.event_orgs: list[int | None] = []  # One for each event.
 
     @contextmanager
     def granted(self, workspace_ids: Collection[int], *, write: bool = False) -> Iterator[None]:
@@ -74,6 +75,7 @@ class Work(Sql):
             payload=payload,
         )
         write_event(self, row, self.now)
+        self.event_orgs.append(row.org_id)
         write_audit_row(self, row)
 
     def outdate(self, kind: str, *ids: int) -> None:

@@ -10,8 +10,8 @@ from typing import Literal
 import structlog
 from sqlalchemy.exc import DBAPIError
 
-from identity.server import metrics
 from identity.server.db.sql import Sql, new_id
+from identity.server.monitoring import metrics
 
 log = structlog.get_logger(__name__)
 

@@ -4,13 +4,13 @@ from collections.abc import Collection
 
 import structlog
 
-from identity.server import metrics
 from identity.server.cache.broadcast import Broadcast
 from identity.server.cache.local import LocalTier
 from identity.server.cache.shared import SharedTier
 from identity.server.clock import Clock
 from identity.server.db.pools import Pools
 from identity.server.db.sql import Sql
+from identity.server.monitoring import metrics
 
 log = structlog.get_logger(__name__)
 
@@ -76,7 +76,9 @@ class Changes:
     def announce(self, change: str, tags: Collection[str]) -> None:
         """After the commit. Returns when every worker has heard, or when following will have told them."""
         self._hear(change, tags)
-        if not self._broadcast.announce(change, tags):
+        with metrics.INVALIDATION.time():
+            confirmed = self._broadcast.announce(change, tags)
+        if not confirmed:
             metrics.UNCONFIRMED_CHANGES.inc()
             log.warning("not every worker confirmed a change; they will read it from Postgres")
 

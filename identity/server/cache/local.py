@@ -31,17 +31,28 @@ class LocalTier:
         # Changes before this moment may have been missed, so no entry read before it is good.
         self._floor = self._monotonic()
         self._lock = threading.Lock()
+        self._none_heard = dict.keys(self._heard).isdisjoint
+        self.hits = 0
 
     def get(self, key: Hashable) -> Any:
-        """The value, or None."""
-        entry = self._entries.get(key)
-        return entry.value if entry is not None and self.is_good(entry) else None
+        """The value, or None. Every check comes through here, so the usual case is spelled out."""
+        if entry := self._entries.get(key):
+            value, tags, read_at = entry
+            if (
+                read_at > self._floor and self._monotonic() - read_at < self._ttl
+                if self._none_heard(tags)
+                else self.is_good(entry)
+            ):
+                self.hits += 1
+                return value
+        return None
 
     def is_good(self, entry: Entry) -> bool:
         read_at, heard = entry.read_at, self._heard
         for tag in entry.tags:
             if tag in heard and heard.get(tag, read_at) >= read_at:
                 return False
+        # The floor comes last: it rises before a tag is forgotten.
         return read_at > self._floor and self._monotonic() - read_at < self._ttl
 
     def put(self, key: Hashable, entry: Entry) -> None:

@@ -11,6 +11,7 @@ from identity.server.bound import Bound
 from identity.server.cache.local import Entry, LocalTier
 from identity.server.cache.shared import SharedTier
 from identity.server.clock import Clock
+from identity.server.monitoring import metrics
 
 MAX_WAITING = 192
 
@@ -89,7 +90,9 @@ class Cache:
                     row, read_at = found[name]
                     if self._local.is_good(entry := Entry(*source.build(key, row), read_at)):
                         entries[key] = entry
+            metrics.LOOKUPS.labels("redis").inc(len(entries))
         if missing := [key for key in keys if key not in entries]:
+            metrics.LOOKUPS.labels("postgres").inc(len(missing))
             read_at = self._monotonic()
             rows = source.read(missing)
             for key in missing:

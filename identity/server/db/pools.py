@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import Any, cast
 
 import psycopg
 import sqlalchemy
@@ -11,7 +11,7 @@ from psycopg.abc import PQGen
 from psycopg.conninfo import conninfo_to_dict
 from psycopg.pq import TransactionStatus
 from psycopg.waiting import Ready
-from sqlalchemy import Connection, Engine, event
+from sqlalchemy import Connection, Engine, QueuePool, event
 from sqlalchemy.engine import ExceptionContext
 
 from identity import errors
@@ -56,6 +56,12 @@ class Pools:
         with poll, engine.connect() as connection, begin(engine, connection):
             connection.exec_driver_sql("SET LOCAL ROLE koder_jobs")
             yield connection
+
+    def use(self) -> dict[str, tuple[int, int]]:
+        """How many connections of each pool are in use, and how many may be."""
+        engines = {"serving": self.serving, "crossing": self.crossing, "jobs": self._jobs}
+        pools = {name: cast(QueuePool, engine.pool) for name, engine in engines.items()}
+        return {name: (pool.checkedout(), pool.size()) for name, pool in pools.items()}
 
     def close(self) -> None:
         for engine in (self.serving, self.crossing, self._jobs, self._following):

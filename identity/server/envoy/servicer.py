@@ -4,20 +4,20 @@ import json
 import secrets
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from urllib.parse import unquote
+from time import monotonic
 
 import grpc
 from google.protobuf.message import DecodeError
-from google.rpc import error_details_pb2, status_pb2
 
-from identity import errors
+from identity import errors, status
 from identity.server.access.caller import Envelope
 from identity.server.access.service import Access, Allowed
 from identity.server.envoy.route import RouteCheck, folded
+from identity.server.monitoring import metrics
 from identity.server.networks import Networks, parse_address
 from identity.server.parts import Parts
-from identity.server.rpc.envelope import read_envelope
-from identity.server.rpc.status import refusal_for
+from identity.server.refusing import refusal_for
+from identity.server.rpc.envelope import bearer_in, peer_of, read_envelope
 from identity.v1.envoy_pb2 import EnvoyCheckRequest, EnvoyCheckResponse
 
 SERVICE = "envoy.service.auth.v3.Authorization"
@@ -33,21 +33,27 @@ class Authorization:
         self._access, self._proxies = access, proxies
 
     def Check(self, data: bytes, context: grpc.ServicerContext) -> bytes:
+        began, outcome = monotonic(), "OK"
         try:
             asked = _route_check(data)
             # An operator's reason is left out: nobody crosses by way of a public route.
+            # Two credentials arrive joined by a comma, which makes an invalid one.
             envelope = Envelope(
-                _secret(asked.headers.get("authorization", "")),
+                bearer_in(asked.headers.get("authorization", "")),
                 reason="",
                 service_secret=read_envelope(context, self._proxies).service_secret,
             )
-            peer = parse_address(unquote(context.peer()).partition(":")[2])
+            peer = parse_address(peer_of(context))
             allowed = self._access.check(
                 envelope, asked, from_proxy=peer is not None and peer in self._proxies
             )
             return _yes(allowed, asked.headers).SerializeToString()
         except Exception as error:
-            return _no(refusal_for(error, secrets.token_hex(8))).SerializeToString()
+            refusal = refusal_for(error, secrets.token_hex(8))
+            outcome = refusal.status
+            return _no(refusal).SerializeToString()
+        finally:
+            metrics.calls("Authorization/Check", outcome).observe(monotonic() - began)
 
 
 def _route_check(data: bytes) -> RouteCheck:
@@ -65,12 +71,6 @@ def _route_check(data: bytes) -> RouteCheck:
         {name: ",".join(each) for name, each in values.items()},
         attributes.source.address.socket_address.address,
     )
-
-
-def _secret(authorization: str) -> str | None:
-    """Two credentials arrive joined by a comma, which makes an invalid one."""
-    scheme, _, rest = authorization.strip(" \t").partition(" ")
-    return "" if scheme and scheme.lower() != "bearer" else rest.lstrip(" ") or None
 
 
 def _yes(allowed: Allowed, sent: Iterable[str]) -> EnvoyCheckResponse:
@@ -95,11 +95,6 @@ def _yes(allowed: Allowed, sent: Iterable[str]) -> EnvoyCheckResponse:
 
 
 def _no(refusal: errors.IdentityError) -> EnvoyCheckResponse:
-    status = status_pb2.Status(code=grpc.StatusCode[refusal.status].value[0], message=refusal.message)
-    status.details.add().Pack(
-        error_details_pb2.ErrorInfo(reason=refusal.reason, domain=errors.DOMAIN, metadata=refusal.metadata),
-        deterministic=True,
-    )
     headers = {"content-type": "application/json", "cache-control": "no-store"}
     if isinstance(refusal, errors.Unauthenticated):
         headers["www-authenticate"] = "Bearer"
@@ -107,7 +102,7 @@ def _no(refusal: errors.IdentityError) -> EnvoyCheckResponse:
         if key in refusal.metadata:
             headers[name] = refusal.metadata[key]
     return EnvoyCheckResponse(
-        status=status.SerializeToString(),
+        status=status.encoded(refusal),
         denied_response=EnvoyCheckResponse.Denied(
             status=EnvoyCheckResponse.HttpStatus(code=refusal.http_status),
             headers=_overwriting(headers),

@@ -43,7 +43,7 @@ class Gateway:
     """An ASGI application. `scope["state"]["busy"]()` is entered while a request waits on us."""
 
     def __init__(self, application: WSGIApplication) -> None:
-        # /health has threads of its own, so requests that wait for Postgres cannot hold it up.
+        # Probes have threads of their own, so requests that wait for Postgres cannot hold them up.
         self._health = WSGIMiddleware(cast(Any, application), workers=2)
         self._others = WSGIMiddleware(cast(Any, application), workers=THREADS)
         self._requests = 0
@@ -79,7 +79,7 @@ class Gateway:
             if len(body) >= MAX_BODY_BYTES:
                 return _refused(413)
 
-        is_health = scope["path"] == "/health"
+        is_health = scope["path"] in ("/health", "/live", "/metrics")
         if self._requests >= MAX_REQUESTS and not is_health:
             return _refused(503)
         self._requests += 1

@@ -2,6 +2,7 @@
 
 import json
 import secrets
+import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from http import HTTPStatus
@@ -10,17 +11,17 @@ from wsgiref.types import StartResponse, WSGIEnvironment
 import structlog
 
 from identity import errors
-from identity.server.db.pools import store_fault
+from identity.server.monitoring import metrics
+from identity.server.networks import Address, Networks, sender
+from identity.server.refusing import refusal_for
 from identity.version import VERSION
-
-log = structlog.get_logger(__name__)
 
 JSON_HEADERS = (("Content-Type", "application/json"), ("Cache-Control", "no-store"))
 
 
 @dataclass(frozen=True)
 class Reply:
-    body: Mapping[str, object]
+    body: Mapping[str, object] | bytes
     status: int = 200
     headers: Mapping[str, str] = field(default_factory=dict)
 
@@ -33,11 +34,17 @@ class Routes:
         self._ready = ready
         self._handlers: dict[str, dict[str, Handler]] = {}
         self.add("GET", "/health", self._health)
+        self.add("GET", "/live", lambda _: Reply({"status": "ok"}))
         self.add("GET", "/version", lambda _: Reply({"name": "foundation-identity", "version": VERSION}))
 
     def add(self, method: str, path: str, handler: Handler) -> None:
         methods = ("GET", "HEAD") if method == "GET" else (method,)
         self._handlers.setdefault(path, {}).update(dict.fromkeys(methods, handler))
+
+    def name_of(self, environ: WSGIEnvironment) -> str:
+        """For metrics and traces, so it is never text that a caller made up."""
+        path, method = environ["PATH_INFO"], environ["REQUEST_METHOD"]
+        return f"{method} {path}" if method in self._handlers.get(path, ()) else "HTTP"
 
     def _health(self, _: WSGIEnvironment) -> Reply:
         if not self._ready():
@@ -45,10 +52,11 @@ class Routes:
         return Reply({"status": "ok"})
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-        request_id = secrets.token_hex(8)
+        began, request_id = time.monotonic(), secrets.token_hex(8)
         with structlog.contextvars.bound_contextvars(request_id=request_id):
             reply = self._answer(environ)
-        content = json.dumps(reply.body).encode()
+        metrics.calls(self.name_of(environ), str(reply.status)).observe(time.monotonic() - began)
+        content = reply.body if isinstance(reply.body, bytes) else json.dumps(reply.body).encode()
         headers = {
             **dict(JSON_HEADERS),
             **reply.headers,
@@ -71,12 +79,6 @@ class Routes:
             return Reply({"error": refusal.message}, refusal.http_status)
 
 
-def refusal_for(error: Exception) -> errors.IdentityError:
-    """The text of any other exception goes to the log, and never to the caller."""
-    if isinstance(error, errors.IdentityError):
-        return error
-    if store_fault(error):
-        log.warning("Postgres failed", cause=str(error).partition("\n")[0])
-        return errors.unavailable()
-    log.error("HTTP request failed", exc_info=error)
-    return errors.IdentityError("INTERNAL", "internal")
+def sender_of(environ: WSGIEnvironment, proxies: Networks) -> Address | None:
+    forwarded = [environ["HTTP_X_FORWARDED_FOR"]] if "HTTP_X_FORWARDED_FOR" in environ else []
+    return sender(environ.get("REMOTE_ADDR", ""), forwarded, proxies)

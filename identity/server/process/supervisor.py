@@ -12,11 +12,13 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import suppress
+from pathlib import Path
 from typing import Self
 
-from identity.server.process import EXIT_SECONDS, READY
+from identity.server.process import EXIT_SECONDS, METRICS_FOLDER, READY
 from identity.server.startup import StartupError
 
 log = logging.getLogger(__name__)
@@ -25,14 +27,16 @@ START_SECONDS = 60
 
 
 class _Worker:
-    def __init__(self) -> None:
+    def __init__(self, metrics: str) -> None:
+        self._metrics = metrics
         self.channel, theirs = socket.socketpair()
+        ours = {"PYTHONPATH": os.pathsep.join(sys.path), METRICS_FOLDER: metrics}
         with theirs:
             self.process = subprocess.Popen(
                 # With our own search path and not the current folder, it runs the same code as we do.
                 [sys.executable, "-P", "-m", "identity.server.process.worker", str(theirs.fileno())],
                 # glibc would keep freed memory apart for each of many threads.
-                env={"MALLOC_ARENA_MAX": "1"} | os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+                env={"MALLOC_ARENA_MAX": "1"} | os.environ | ours,
                 stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
                 start_new_session=True,  # Ctrl-C is for the supervisor, which stops things in order.
@@ -55,7 +59,11 @@ class _Worker:
             self.process.wait(max(0, deadline - time.monotonic()))
         self.process.kill()
         self.channel.close()
-        return self.process.wait()
+        status = self.process.wait()
+        # Its counts stay in the sums. Its gauges must go.
+        for file in Path(self._metrics).glob(f"gauge_live*_{self.process.pid}.db"):
+            file.unlink()
+        return status
 
 
 class Supervisor:
@@ -64,6 +72,8 @@ class Supervisor:
     def __init__(self) -> None:
         self._workers: list[_Worker] = []
         self._stopping = False
+        memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
+        self._metrics = tempfile.TemporaryDirectory(prefix="identity-metrics-", dir=memory)
 
     def __enter__(self) -> Self:
         for number in (signal.SIGTERM, signal.SIGINT):
@@ -73,6 +83,7 @@ class Supervisor:
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> bool:
         self.stop()
+        self._metrics.cleanup()
         return kind is KeyboardInterrupt
 
     def _on_signal(self, *_: object) -> None:
@@ -84,7 +95,7 @@ class Supervisor:
     def grow(self, count: int) -> None:
         """Starts workers, which load their code and then wait for `start`."""
         while len(self._workers) < count:
-            self._workers.append(_Worker())
+            self._workers.append(_Worker(self._metrics.name))
 
     def start(self, orders: str, http: socket.socket) -> None:
         """Gives every worker its settings and the HTTP socket, and returns when all take calls."""
@@ -117,7 +128,7 @@ class Supervisor:
             log.error(
                 "replacing worker %d: %s", worker.process.pid, report or f"it ended with status {status}"
             )
-            replacement = self._workers[self._workers.index(worker)] = _Worker()
+            replacement = self._workers[self._workers.index(worker)] = _Worker(self._metrics.name)
             replacement.instruct(self._orders, self._http)
 
     def stop(self) -> None:

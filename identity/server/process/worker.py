@@ -37,7 +37,7 @@ def main(channel: socket.socket) -> int:
     # From here both ways of stopping look the same: the channel reads as closed.
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: channel.shutdown(socket.SHUT_RD))
-    http = HttpServer(app.parts.routes, socket.socket(fileno=descriptors[0]), app.certificates)
+    http = HttpServer(app.http, socket.socket(fileno=descriptors[0]), app.certificates)
 
     while not app.ready() and not select.select([channel], [], [], 0.01)[0]:
         pass

@@ -13,12 +13,8 @@ def read_envelope(context: grpc.ServicerContext, proxies: Networks) -> Envelope:
     secret, reason, service_secret = None, "", ""
     for key, value in context.invocation_metadata():
         if key == "authorization":
-            scheme, _, rest = str(value).strip().partition(" ")
             # Two credentials are none: a proxy in front may have looked at the other.
-            if secret is not None or (scheme and scheme.lower() != "bearer"):
-                secret = ""
-            else:
-                secret = rest.lstrip() or None
+            secret = bearer_in(str(value)) if secret is None else ""
         elif key == "x-operator-reason":
             # It goes to the audit log, and someone may paste a secret into it.
             reason = token_secret.ANY.sub("[redacted]", str(value).strip())
@@ -27,7 +23,17 @@ def read_envelope(context: grpc.ServicerContext, proxies: Networks) -> Envelope:
     return Envelope(secret, reason, service_secret, lambda: _sender(context, proxies))
 
 
+def bearer_in(authorization: str) -> str | None:
+    """None if there is no credential, and the invalid secret "" if it is of another scheme."""
+    scheme, _, rest = authorization.strip(" \t").partition(" ")
+    return "" if scheme and scheme.lower() != "bearer" else rest.lstrip(" \t") or None
+
+
+def peer_of(context: grpc.ServicerContext) -> str:
+    """gRPC gives ipv4:10.0.0.1:4711 or ipv6:%5B::1%5D:4711."""
+    return unquote(context.peer()).partition(":")[2]
+
+
 def _sender(context: grpc.ServicerContext, proxies: Networks) -> Address | None:
     forwarded = [str(value) for key, value in context.invocation_metadata() if key == "x-forwarded-for"]
-    # A peer reads ipv4:10.0.0.1:4711 or ipv6:%5B::1%5D:4711.
-    return sender(unquote(context.peer()).partition(":")[2], forwarded, proxies)
+    return sender(peer_of(context), forwarded, proxies)

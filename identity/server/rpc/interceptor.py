@@ -1,17 +1,18 @@
 """What stands between gRPC and every servicer method: credential, input, limits, the log line, the status.
 
 A servicer has a `SERVICE` descriptor and a method for each RPC. The method gets the request and a `Caller`
-if the RPC declares a scope. Otherwise it gets the bare `Envelope`.
+if the RPC declares a scope. A public one gets the bare `Envelope`, and so does a check, which takes and
+gives its messages encoded.
 """
 
 import hashlib
 import hmac
 import re
 import secrets
-import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any, Protocol
+from contextlib import contextmanager
+from time import monotonic
+from typing import Any, Protocol, cast
 
 import grpc
 import structlog
@@ -19,7 +20,7 @@ from google.protobuf.descriptor import MethodDescriptor, ServiceDescriptor
 from google.protobuf.message import DecodeError, Message
 from google.protobuf.message_factory import GetMessageClass
 
-from identity import errors
+from identity import errors, status
 from identity.scopes import Scope, Verb, parse_scope
 from identity.server.access.cached import CachedFacts
 from identity.server.access.caller import Caller, Envelope, RetryKey
@@ -27,9 +28,11 @@ from identity.server.access.decision import require_audience
 from identity.server.access.model import OWN_AUDIENCE, Credential
 from identity.server.bound import Bound
 from identity.server.db.demand import Demand, on_behalf_of
+from identity.server.monitoring import metrics
 from identity.server.networks import Networks
 from identity.server.paging import Page
-from identity.server.rpc import fields, status
+from identity.server.refusing import refusal_for
+from identity.server.rpc import fields
 from identity.server.rpc.envelope import read_envelope
 from identity.server.startup import StartupError
 from identity.server.tokens import secret as token_secret
@@ -70,8 +73,7 @@ class Interceptor:
         # Handlers take and give bytes. Left to gRPC, a request that does not parse would be INTERNAL.
         auth = rpc.GetOptions().Extensions[options_pb2.auth]
         if auth.scope_in_request:
-            hot = self._hot(rpc, method)
-            return grpc.unary_unary_rpc_method_handler(hot if rpc.name in _CACHED else self._counted(hot))
+            return grpc.unary_unary_rpc_method_handler(self._check(rpc, method))
         if not (auth.scope or auth.public or auth.any_credential):
             raise StartupError(f"{rpc.full_name} must declare its scope, or that it is public")
         try:
@@ -97,40 +99,33 @@ class Interceptor:
             return grpc.unary_stream_rpc_method_handler(stream)
         return grpc.unary_unary_rpc_method_handler(unary)
 
-    def _hot(self, rpc: MethodDescriptor, method: Method) -> Callable[[bytes, grpc.ServicerContext], bytes]:
+    def _check(self, rpc: MethodDescriptor, method: Method) -> Callable[[bytes, grpc.ServicerContext], bytes]:
         """For checks, which authenticate, validate and encode by themselves. Only a fault here is logged."""
-        parse = GetMessageClass(rpc.input_type).FromString
+        name, cached = _short_name(rpc), rpc.name in _CACHED
 
         def check(data: bytes, context: grpc.ServicerContext) -> bytes:
+            began, outcome = monotonic(), "OK"
             try:
                 envelope = read_envelope(context, self._proxies)
                 try:
-                    request = parse(data)
+                    if cached:
+                        return cast(bytes, method(data, envelope))
+                    with _slot(self._calls, self._cached.credential(envelope.bearer()).user_id, context):
+                        return cast(bytes, method(data, envelope))
                 except DecodeError:
                     self._cached.credential(envelope.bearer())
                     raise _unreadable(rpc) from None
-                reply: bytes = method(request, envelope)
-                return reply
             except errors.IdentityError as refusal:
+                outcome = refusal.status
                 status.abort(context, refusal)
             except Exception as error:
-                status.abort(context, status.refusal_for(error, _request_id(context)))
+                fault = refusal_for(error, _request_id(context))
+                outcome = fault.status
+                status.abort(context, fault)
+            finally:
+                metrics.calls(name, outcome).observe(monotonic() - began)
 
         return check
-
-    def _counted(self, check: Callable[[bytes, grpc.ServicerContext], bytes]) -> Method:
-        """For a check that opens transactions, and so takes a slot as other calls do."""
-
-        def counted(data: bytes, context: grpc.ServicerContext) -> bytes:
-            with ExitStack() as held:
-                try:
-                    credential = self._cached.credential(read_envelope(context, self._proxies).bearer())
-                    held.enter_context(_slot(self._calls, credential.user_id, context))
-                except Exception as error:
-                    status.abort(context, status.refusal_for(error, _request_id(context)))
-                return check(data, context)
-
-        return counted
 
     @contextmanager
     def _open(
@@ -224,14 +219,17 @@ def _request_id(context: grpc.ServicerContext) -> str:
 
 @contextmanager
 def _logged(rpc: MethodDescriptor, context: grpc.ServicerContext) -> Iterator[None]:
-    began, request_id, outcome = time.monotonic(), _request_id(context), "OK"
+    began, request_id, outcome = monotonic(), _request_id(context), "OK"
     structlog.contextvars.bind_contextvars(request_id=request_id, method=_short_name(rpc))
     try:
         yield
     except Exception as error:
-        refusal = status.refusal_for(error, request_id)
+        refusal = refusal_for(error, request_id)
         outcome = refusal.status
         status.abort(context, refusal)
     finally:
-        log.info("call", status=outcome, ms=round((time.monotonic() - began) * 1000, 1))
+        seconds = monotonic() - began
+        # How long a stream lasts is its reader's choice, and says nothing of the server.
+        metrics.calls(_short_name(rpc), outcome).observe(0 if rpc.server_streaming else seconds)
+        log.info("call", status=outcome, ms=round(seconds * 1000, 1))
         structlog.contextvars.clear_contextvars()

@@ -9,9 +9,8 @@ import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection, reflection_pb2
 
-from identity import errors
+from identity import errors, status
 from identity.server.bound import Bound
-from identity.server.rpc import status
 from identity.server.rpc.threads import CallThreads
 
 # More than cold checks, other calls and streams can hold between them, so cached checks always find one.
@@ -25,6 +24,8 @@ MAX_ON_A_CONNECTION = 512
 # Past capacity, calls queue inside gRPC, before MAX_RPCS counts them. It drops those that have waited this
 # long, at no cost in Python. It takes whole seconds, and its limits by number do not apply to HTTP/2.
 BACKLOG_SECONDS = 1
+# The health service's name for "this worker runs", whatever the stores do. Every other name is readiness.
+LIVENESS = "liveness"
 
 _OPTIONS = {
     "grpc.max_receive_message_length": 4 * 1024 * 1024,
@@ -50,7 +51,7 @@ class _Health(health.HealthServicer):
 
     def __init__(self, names: Sequence[str]) -> None:
         super().__init__()
-        self._known = {"", *names}
+        self._known = {"", LIVENESS, *names}
         self._watches: set[grpc.ServicerContext] = set()
         self._changing = threading.Lock()
 
@@ -83,6 +84,7 @@ class StandardServices:
         self._reflections = Bound(
             MAX_REFLECTIONS, lambda: errors.over_limit(f"a worker holds {MAX_REFLECTIONS} reflection streams")
         )
+        self._health.set(LIVENESS, health_pb2.HealthCheckResponse.SERVING)
         self.set_serving(False)
 
     def add_to(self, server: grpc.Server) -> None:

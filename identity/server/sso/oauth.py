@@ -10,11 +10,12 @@ from identity import errors
 from identity.isolation import KeyTenant
 from identity.scopes import MAX_ID
 from identity.server.access.model import Credential
-from identity.server.http.routes import Reply, refusal_for
+from identity.server.http.routes import Reply, sender_of
 from identity.server.jwts.codec import OWN_CLIENT
 from identity.server.jwts.keys import JWKS_MAX_AGE
-from identity.server.networks import Address, sender
+from identity.server.networks import Address
 from identity.server.parts import Parts
+from identity.server.refusing import refusal_for
 from identity.server.sso.clients import Client
 from identity.server.sso.form import Form
 from identity.server.sso.presented import Presented
@@ -80,8 +81,7 @@ class OAuth:
         return Reply({"keys": [key.jwk for key in self._parts.jwts.keys.published()]}, headers=_CACHED)
 
     def _post(self, answer: Callable[[Form], Body], environ: WSGIEnvironment) -> Reply:
-        forwarded = [header] if (header := environ.get("HTTP_X_FORWARDED_FOR")) else []
-        address = sender(environ.get("REMOTE_ADDR", ""), forwarded, self._parts.proxies)
+        address = sender_of(environ, self._parts.proxies)
         try:
             return Reply(answer(Form.read(environ, address)), headers=_NEVER_CACHED)
         except OAuthError as refusal:
