@@ -14,7 +14,7 @@ from benchmarks.world import SCOPES, USERS, secret, workspace
 from identity.client import Client
 from identity.v1.access_pb2 import DECISION_ALLOWED, BatchCheckRequest, CheckRequest
 
-CALLERS, ROUNDS = 64, 7
+CALLERS, ROUNDS = 64, 11
 SERVICE = "/identity.v1.AccessService"
 
 

@@ -65,6 +65,16 @@ def ids_tx(bind: Engine, setting: str, ids: Iterable[int]) -> AbstractContextMan
     return _scoped(bind, {setting: _array(checked_ids("ids", ids))})
 
 
+def widen(bind: Engine, org_id: int, grant: Grant | None) -> None:
+    """For whoever began the open transaction: adds scopes that last to its end, and so need no undoing."""
+    settings = {names.ORG: str(checked_id("org_id", org_id))} | (_grant_settings(grant) if grant else {})
+    transaction = find_open(bind)
+    if transaction is None or transaction.settings.keys() & settings.keys():
+        raise ScopeError("widen needs an open transaction with no org and no tenant")
+    _set_local(transaction.connection, settings)
+    transaction.settings.update(settings)
+
+
 def _grant_settings(grant: Grant) -> dict[str, str]:
     personal = "write" if grant.write_personal else "read" if grant.read_personal else "none"
     settings = {

@@ -1,6 +1,7 @@
 """One stream of logs on stderr, for our own events and the libraries', with secrets struck out."""
 
 import logging
+import os
 import re
 import sys
 import threading
@@ -33,7 +34,7 @@ def configure_logs(settings: Settings) -> None:
         structlog.processors.add_log_level,
         structlog.stdlib.add_logger_name,
         structlog.processors.TimeStamper(fmt="iso", utc=True),
-        structlog.processors.CallsiteParameterAdder([structlog.processors.CallsiteParameter.PROCESS]),
+        lambda _logger, _level, event: {**event, "process": os.getpid()},
         # Python's plain traceback, which shows no local variables.
         structlog.processors.format_exc_info,
     ]

@@ -1,14 +1,15 @@
 """The one way from a call to the tables. It decides from Postgres, inside the call's own transaction."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from typing import TypedDict, Unpack
 
 from sqlalchemy import Connection
 
 from identity import errors
-from identity.isolation import Grant, admin_tx, org_tx, tenant_tx, user_tx
+from identity.isolation import Grant, admin_tx, user_tx
+from identity.isolation.transaction import open_here, widen
 from identity.server.access import attempts, decision, facts
 from identity.server.access.caller import Caller
 from identity.server.access.model import (
@@ -94,17 +95,16 @@ class Gate:
         by_scope = caller.scope.resource == "system" and decision.holds(caller.credential, [caller.scope])
         crossing = (by_scope and caller.credential.operator) or caller.reason is not None
         user_id = terms.get("user_id") or caller.user_id
-        with ExitStack() as scopes:
-            if crossing:
-                connection = scopes.enter_context(self._cross(caller, target, terms))
-            else:
-                connection = scopes.enter_context(user_tx(self._pools.serving, caller.user_id))
+        if open_here():
+            raise RuntimeError("a call's transaction cannot join another, which would keep its scopes")
+        with (
+            self._cross(caller, target, terms) if crossing else user_tx(self._pools.serving, caller.user_id)
+        ) as connection:
             tx = self._admit(connection, caller, target, terms, user_id, crossing=crossing, write=write)
             if tx.place.org_id:
-                scopes.enter_context(org_tx(connection.engine, tx.place.org_id))
-            if workspace_id := tx.place.workspace_id:
-                grant = Grant(caller.user_id, [workspace_id], [workspace_id] if write else [])
-                scopes.enter_context(tenant_tx(connection.engine, grant))
+                own = [tx.place.workspace_id]
+                grant = Grant(caller.user_id, own, own if write else []) if own[0] else None
+                widen(connection.engine, tx.place.org_id, grant)
             if caller.paging:
                 tx.read_in_index_order()
             yield tx
@@ -191,18 +191,27 @@ class Gate:
 
 def lock_org(sql: Sql, org_id: int) -> None:
     """Users are locked by their id and orgs by its negative, users first, so that no two calls deadlock."""
-    sql.run("SELECT pg_advisory_xact_lock(CAST(:key AS bigint))", key=-org_id)
+    _lock(sql, {-org_id: False})
 
 
 def lock_user(sql: Sql, user_id: int, *, shared: bool = False) -> None:
-    sql.run(f"SELECT pg_advisory_xact_lock{'_shared' * shared}(CAST(:key AS bigint))", key=user_id)
+    _lock(sql, {user_id: shared})
 
 
 def _lock_users(sql: Sql, actor_id: int, user_id: int, target: Place, terms: Terms) -> None:
     # The shared lock makes a revocation wait for the calls that its token is in the middle of.
-    for id_ in sorted({actor_id, user_id, terms.get("member_id", 0), terms.get("changes_user", 0)} - {0}):
-        changed = (id_ == user_id and target == PERSONAL) or id_ == terms.get("changes_user")
-        lock_user(sql, id_, shared=not changed)
+    changed = {user_id if target == PERSONAL else 0, terms.get("changes_user", 0)}
+    involved = {actor_id, user_id, terms.get("member_id", 0), *changed} - {0}
+    _lock(sql, {id_: id_ not in changed for id_ in sorted(involved)})
+
+
+def _lock(sql: Sql, shared: dict[int, bool]) -> None:
+    """Takes them in this order, in one trip."""
+    calls = [
+        f"pg_advisory_xact_lock{'_shared' * is_shared}(CAST(:k{n} AS bigint))"
+        for n, is_shared in enumerate(shared.values())
+    ]
+    sql.run(f"SELECT {', '.join(calls)}", **{f"k{n}": key for n, key in enumerate(shared)})
 
 
 def _standing(sql: Sql, user_id: int, target: Place, *, crossing: bool, write: bool) -> Standing:

@@ -2,9 +2,10 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
-from functools import lru_cache
-from typing import NamedTuple, Protocol
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, lru_cache, partial
+from typing import Any, NamedTuple, Protocol
 
 from identity import errors
 from identity.scopes import RESOURCES, parse_scope
@@ -54,14 +55,16 @@ Allowed = tuple[Credential, Standing]
 Answer = Allowed | errors.IdentityError
 
 
-class Item(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Item:
     """One check of a batch. A fault in it is told only once its credential has passed."""
 
     question: Question | errors.InvalidArgument
     token: str | None
     fresh: bool
     audience: str
-    address: Address | None
+    address: Address | None = None
+    plain: Question | None = None  # The question, if it is all there is, and its resource is built in.
 
 
 class _Pending(NamedTuple):
@@ -79,10 +82,7 @@ class Access:
         """`from_proxy` says that a configured proxy saw the address itself, so it needs no other voucher."""
         fresh = asked.fresh
         credential = self._cached.credential(envelope.bearer(), fresh)
-        if credential.audience:
-            require_audience(credential, asked.audience)
-        if credential.rate_limit:
-            self._cached.spend(credential)
+        self._admit(credential, asked.audience)
         question = self.question(asked)
         address = _address(asked) if asked.client_address else None
         if address is not None and not (from_proxy or self._vouched_for(envelope, fresh)):
@@ -98,68 +98,75 @@ class Access:
         )
 
     def batch(self, envelope: Envelope, items: Sequence[Item]) -> list[Answer]:
-        """What is cold is read once for each user."""
         own = self._cached.credential(envelope.bearer())
         if len(items) > MAX_BATCH:
             raise errors.invalid("checks", f"have at most {MAX_BATCH:,} items")
-        reason, warm_standing = envelope.crossing_reason(own), self._cached.warm_standing
-        nowhere: Moment = self._now(), None
-        vouched: dict[bool, bool] = {}
-        known: dict[tuple[str | None, bool], Credential | None] = {}
+        answers: list[Any] = [None] * len(items)
+        if not (own.audience or own.rate_limit or envelope.reason):
+            # Most checks are a plain question, about a place that is cached, and the answer is yes.
+            warm, user_id = self._cached.warm_standing, own.user_id
+            answers = [
+                (asked := item.plain)
+                and (standing := warm(user_id, asked.key))
+                and _always(own, asked, standing)
+                for item in items
+            ]
+        if not all(answers):
+            others = {position: item for position, item in enumerate(items) if not answers[position]}
+            for position, answer in self._step_by_step(envelope, own, others):
+                answers[position] = answer
+        return answers
+
+    def _step_by_step(
+        self, envelope: Envelope, own: Credential, items: Mapping[int, Item]
+    ) -> Iterator[tuple[int, Answer]]:
+        """Takes the steps of `check` for each. What is cold is read once for each user."""
+        reason, now = envelope.crossing_reason(own), self._now()
+        vouched_for = cache(partial(self._vouched_for, envelope))
+        known: dict[tuple[str | None, bool], Credential | None] = {(None, False): own}
         cold: dict[tuple[int, bool], list[_Pending]] = defaultdict(list)
-        # Each is a refusal until something says otherwise.
-        answers: list[Answer] = [errors.not_found()] * len(items)
-        for position, (question, token, fresh, audience, address) in enumerate(items):
+        for position, item in items.items():
+            question, token, fresh = item.question, item.token, item.fresh
             try:
-                credential = own
-                if token is not None or fresh:
-                    credential = known.get((token, fresh)) or self._authenticate(
-                        known, envelope, token, fresh
-                    )
-                if credential.audience:
-                    require_audience(credential, audience)
-                if credential.rate_limit:
-                    self._cached.spend(credential)
+                credential = known.get((token, fresh)) or self._authenticate(known, envelope, token, fresh)
+                self._admit(credential, item.audience)
                 if not isinstance(question, Question):
-                    answers[position] = question
+                    yield position, question
                     continue
-                if question.scope.resource not in RESOURCES:
-                    self._require_registered(question, fresh)
-                moment = nowhere
-                if address is not None:
-                    if fresh not in vouched:
-                        vouched[fresh] = self._vouched_for(envelope, fresh)
-                    moment = nowhere[0], address if vouched[fresh] else None
+                self._require_registered(question, fresh)
+                moment = now, item.address if item.address is not None and vouched_for(fresh) else None
                 if reason and token is None:
-                    answers[position] = self._cross(credential, question, reason, moment[1])
-                elif not fresh and (standing := warm_standing(credential.user_id, question.key)):
-                    allowed = _always(credential, question, standing)
-                    answers[position] = allowed or _decide(credential, question, standing, moment)
+                    yield position, self._cross(credential, question, reason, moment[1])
+                elif not fresh and (standing := self._cached.warm_standing(credential.user_id, question.key)):
+                    yield position, _decide(credential, question, standing, moment)
                 else:
                     cold[credential.user_id, fresh].append(_Pending(position, credential, question, moment))
             except errors.Unavailable:
                 raise
             except errors.IdentityError as refusal:
-                answers[position] = refusal.with_traceback(None)
+                yield position, refusal.with_traceback(None)
         for (user_id, fresh), pending in cold.items():
-            standings = self._cached.load_standings(
-                user_id, {each.question.target for each in pending}, fresh
-            )
+            targets = {each.question.target for each in pending}
+            standings = self._cached.load_standings(user_id, targets, fresh)
             for position, credential, question, moment in pending:
                 try:
-                    answers[position] = _decide(credential, question, standings[question.target], moment)
+                    yield position, _decide(credential, question, standings[question.target], moment)
                 except errors.IdentityError as refusal:
-                    answers[position] = refusal.with_traceback(None)
-        return answers
+                    yield position, refusal.with_traceback(None)
+
+    def _admit(self, credential: Credential, audience: str) -> None:
+        require_audience(credential, audience)
+        if credential.rate_limit:
+            self._cached.spend(credential)
 
     def question(self, asked: Asked) -> Question:
         question = _question(asked)
-        if question.scope.resource not in RESOURCES:
-            self._require_registered(question, asked.fresh)
+        self._require_registered(question, asked.fresh)
         return question
 
     def _require_registered(self, question: Question, fresh: bool) -> None:
-        if question.scope.resource not in (known := self._cached.resources(fresh)):
+        resource = question.scope.resource
+        if resource not in RESOURCES and resource not in (known := self._cached.resources(fresh)):
             parse_scope(str(question.scope), known)  # Refuses it, and names the nearest.
 
     def _vouched_for(self, envelope: Envelope, fresh: bool) -> bool:
@@ -210,8 +217,9 @@ def read_item(asked: Asked, token: str | None) -> Item:
     try:
         question, address = _question(asked), _address(asked) if asked.client_address else None
     except errors.InvalidArgument as fault:
-        return Item(fault.with_traceback(None), token, asked.fresh, asked.audience, None)
-    return Item(question, token, asked.fresh, asked.audience, address)
+        return Item(fault.with_traceback(None), token, asked.fresh, asked.audience)
+    plain = token is None and not asked.fresh and address is None and question.scope.resource in RESOURCES
+    return Item(question, token, asked.fresh, asked.audience, address, question if plain else None)
 
 
 def _question(asked: Asked) -> Question:

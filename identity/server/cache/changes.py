@@ -37,9 +37,8 @@ _COMMITTING = "SELECT transactionid::text::bigint FROM pg_locks WHERE locktype =
 
 def log_change(sql: Sql, tags: Collection[str]) -> str:
     """Once in a transaction. Returns the change's name, for `Changes.announce`."""
-    insert = "INSERT INTO koder_id.cache_change (tags) VALUES (:tags)"
-    sql.run(insert, tags=list(tags))
-    return str(sql.value("SELECT pg_current_xact_id()::text"))
+    insert = "INSERT INTO koder_id.cache_change (tags) VALUES (:tags) RETURNING pg_current_xact_id()::text"
+    return str(sql.value(insert, tags=list(tags)))
 
 
 class Changes:

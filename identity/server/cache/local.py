@@ -8,14 +8,16 @@ for each of its tags. So a load that began before a change can never be used aft
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Iterable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from identity.server.clock import Clock
 
 MAX_TAGS = 200_000
 
 
-class Entry(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Entry:
     value: Any
     tags: tuple[str, ...]
     read_at: float  # By this process's monotonic clock.
@@ -36,15 +38,14 @@ class LocalTier:
 
     def get(self, key: Hashable) -> Any:
         """The value, or None. Every check comes through here, so the usual case is spelled out."""
-        if entry := self._entries.get(key):
-            value, tags, read_at = entry
-            if (
-                read_at > self._floor and self._monotonic() - read_at < self._ttl
-                if self._none_heard(tags)
-                else self.is_good(entry)
-            ):
-                self.hits += 1
-                return value
+        entry = self._entries.get(key)
+        if entry is not None and (
+            entry.read_at > self._floor and self._monotonic() - entry.read_at < self._ttl
+            if self._none_heard(entry.tags)
+            else self.is_good(entry)
+        ):
+            self.hits += 1
+            return entry.value
         return None
 
     def is_good(self, entry: Entry) -> bool:

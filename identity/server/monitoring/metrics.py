@@ -1,4 +1,4 @@
-"""What the server counts. Under `identity serve` each worker keeps its counts in a file, and they are summed."""
+"""What the server counts. Each worker process keeps its counts in a file, and a scrape sums them."""
 
 import os
 from functools import cache, lru_cache

@@ -9,15 +9,22 @@ import socket
 import sys
 from contextlib import suppress
 
-from identity.server.app import App
-from identity.server.config import Settings
-from identity.server.http.server import HttpServer
-from identity.server.logs import configure_logs
 from identity.server.process import DRAIN_SECONDS, EXIT_SECONDS, READY
 from identity.server.startup import StartupError
 
+# structlog and redis-py load these if they can, for features that are not used here. That is 6 MB a worker.
+_UNUSED = ("rich", "opentelemetry")
+
 
 def main(channel: socket.socket) -> int:
+    sys.modules.update(dict.fromkeys(_UNUSED))  # type: ignore[arg-type]  # None makes an import fail.
+    from identity.server.app import App
+    from identity.server.config import Settings
+    from identity.server.http.server import HttpServer
+    from identity.server.logs import configure_logs
+
+    for name in _UNUSED:
+        del sys.modules[name]
     # Settings come over the channel: in arguments, any user could read the passwords.
     _, descriptors, _, _ = socket.recv_fds(channel, 1, 1)
     with channel.makefile("rb") as lines:
@@ -34,6 +41,7 @@ def main(channel: socket.socket) -> int:
         _report(channel, str(error))
         return 1
     gc.freeze()  # A full collection would otherwise walk every module, with all calls waiting.
+    gc.set_threshold(10_000)  # Calls in flight would otherwise be walked again and again.
     # From here both ways of stopping look the same: the channel reads as closed.
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: channel.shutdown(socket.SHUT_RD))

@@ -28,6 +28,7 @@ BACKLOG_SECONDS = 1
 LIVENESS = "liveness"
 
 _OPTIONS = {
+    "grpc.enable_channelz": 0,  # Nothing serves it, and it counts every call.
     "grpc.max_receive_message_length": 4 * 1024 * 1024,
     "grpc.max_concurrent_streams": MAX_ON_A_CONNECTION,
     "grpc.keepalive_time_ms": 60_000,

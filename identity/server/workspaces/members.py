@@ -1,5 +1,7 @@
 """The rules of a workspace's membership."""
 
+from dataclasses import replace
+
 from identity import errors
 from identity.isolation import tenant_tx
 from identity.server.access.caller import Caller
@@ -56,7 +58,7 @@ class WorkspaceMembers:
             if role != member.role:
                 refuse_change_of_owner(tx, member.role, role)
                 WORKSPACE_MEMBERS.set_role(tx, workspace_id, user_id, role)
-            return WORKSPACE_MEMBERS.get(tx, workspace_id, user_id)
+            return replace(member, role=role)
 
     def remove(self, caller: Caller, workspace_id: int, user_id: int) -> None:
         target = Place(workspace_id=workspace_id)
