@@ -44,11 +44,6 @@ def revisions() -> list[str]:
     return [revision for revision in _declared("revision") if revision]
 
 
-def revision_before(revision: str) -> str:
-    known = revisions()
-    return known[known.index(revision) - 1]
-
-
 def usable_from() -> str:
     """The revision that a release must know to serve on this release's schema.
 

@@ -1,9 +1,9 @@
-"""Deletion, restore and the purge."""
+"""What waits for a restore or for the purge."""
 
-from identity.server.migrate import revision_before, run_sql_beside
+from identity.server.migrate import run_sql_beside
 
 revision = "0005"
-down_revision = revision_before(revision)
+down_revision = "0004"
 
 
 def upgrade() -> None:

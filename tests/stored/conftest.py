@@ -77,11 +77,12 @@ def later_release(tmp_path, monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(migrate, "MIGRATIONS", folder)
             for number, (statements, usable_from) in enumerate(added, 9001):
+                before = migrate.revisions()[-1]
                 (folder / f"versions/{number}_later.sql").write_text(statements)
                 (folder / f"versions/{number}_later.py").write_text(
-                    "from identity.server.migrate import revision_before, run_sql_beside\n"
+                    "from identity.server.migrate import run_sql_beside\n"
                     f'revision = "{number}"\n'
-                    "down_revision = revision_before(revision)\n"
+                    f'down_revision = "{before}"\n'
                     + (f'usable_from = "{usable_from}"  # It only adds.\n' if usable_from else "")
                     + "def upgrade(): run_sql_beside(__file__)\n"
                 )

@@ -1,9 +1,9 @@
 """The registry of tenant spaces, their connections, and who may resolve them."""
 
-from identity.server.migrate import revision_before, run_sql_beside
+from identity.server.migrate import run_sql_beside
 
-revision = "0015"
-down_revision = revision_before(revision)
+revision = "0008"
+down_revision = "0007"
 
 
 def upgrade() -> None:

@@ -47,8 +47,8 @@ CREATE TABLE koder_id.tenant_connection (
     tenant_id uuid PRIMARY KEY REFERENCES koder_id.tenant (id),
     encrypted bytea NOT NULL
 );
-GRANT SELECT ON koder_id.tenant_connection TO koder_jobs;
 GRANT SELECT, INSERT, UPDATE (encrypted) ON koder_id.tenant_connection TO koder_admin;
+GRANT SELECT ON koder_id.tenant_connection TO koder_jobs;
 
 -- The orgs whose tenants a service account may resolve.
 CREATE TABLE koder_id.tenant_grant (

@@ -1,4 +1,4 @@
-"""Users, tokens, orgs, workspaces, projects, the audit log and the cache's change log."""
+"""What belongs to no tenant, and is needed before a scope is known."""
 
 from identity.server.migrate import run_sql_beside
 
