@@ -15,6 +15,7 @@ from identity.server.urls import with_login
 OLDEST_POSTGRES = 15
 
 _PROVISIONER = "koder_provisioner"
+_TO_PASS_ON = " WITH GRANT OPTION"
 _TIMEOUTS = {"statement_timeout": "10s", "lock_timeout": "5s", "idle_in_transaction_session_timeout": "30s"}
 _TAKE_TURNS = "SELECT pg_advisory_xact_lock(hashtext('koder_id bootstrap'))"
 # Roles belong to the cluster and advisory locks to one database, so bootstraps of two databases can collide.
@@ -146,13 +147,15 @@ def _open_database(connection: Connection, passwords: Passwords) -> None:
         ("koder_owner", "CONNECT"),
         ("koder_app", "CONNECT"),
         ("koder_admin", "CONNECT"),
-        *([(_PROVISIONER, "CREATE"), (_PROVISIONER, "CONNECT")] if passwords.provisioner else []),
+        # It passes the second on to tenants' logins, where PUBLIC may not connect.
+        *([(_PROVISIONER, "CREATE"), (_PROVISIONER, f"CONNECT{_TO_PASS_ON}")] * bool(passwords.provisioner)),
     ):
         granted = f"has_database_privilege('{role}', current_database(), '{privilege}')"
         if _holds(connection, granted):
             continue
-        grant = sql.SQL("GRANT {} ON DATABASE {} TO {}")
-        connection.execute(grant.format(sql.SQL(privilege), database, sql.Identifier(role)))
+        name, option, _ = privilege.partition(_TO_PASS_ON)
+        grant = sql.SQL(f"GRANT {name} ON DATABASE {{}} TO {{}}{option}")
+        connection.execute(grant.format(database, sql.Identifier(role)))
         # A GRANT by someone who may not give it only warns.
         if not _holds(connection, granted):
             raise errors.InsufficientPrivilege(f"may not grant {privilege} on this database")

@@ -23,9 +23,7 @@ _PUT = f"""
 INSERT INTO koder_id.tenant_grant VALUES (:user_id, :org_id, :login, :now)
 ON CONFLICT (user_id, org_id) DO UPDATE SET postgres_login = excluded.postgres_login RETURNING {_COLUMNS}
 """
-_GRANTED = """NOT deleted
-    AND EXISTS (SELECT FROM koder_id.tenant_grant g WHERE user_id = :user_id AND g.org_id = for_org)
-    AND EXISTS (SELECT FROM koder_id.place p WHERE kind = 'org' AND p.id = for_org)"""
+_LIVE = "NOT deleted AND EXISTS (SELECT FROM koder_id.place p WHERE kind = 'org' AND p.id = for_org)"
 
 
 @dataclass(frozen=True)
@@ -104,9 +102,13 @@ class Grants:
         else:
             named = "auth_key = :name" if name else "for_org = :org_id"
         with self._gate.read(caller, deferred=True) as tx:
-            query = f"{rows.CURRENT} WHERE {named} AND {_GRANTED}"
-            found = tx.all(Tenant.stored, query, name=name, org_id=org_id, user_id=caller.user_id)
-            if not found or org_id not in (0, found[0].org_id):
+            found = tx.all(
+                Tenant.stored, f"{rows.CURRENT} WHERE {named} AND {_LIVE}", name=name, org_id=org_id
+            )
+            # Apart, since Citus cannot join the two. And always, so that a missing tenant takes as long.
+            key = {"org_id": found[0].org_id if found else 0, "user_id": caller.user_id}
+            granted = tx.value(f"SELECT 1 FROM {_OF_TENANT} AND user_id = :user_id", **key)
+            if not granted or org_id not in (0, key["org_id"]):
                 raise rows.not_found()
             tx.authorize()
             tenant, system = found[0], rows.tenant_of(tx, facts.system_org(tx))

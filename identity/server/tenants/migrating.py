@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from identity.server.startup import StartupError
-from identity.server.tenants import projects, rows
-from identity.server.tenants.rows import Isolation, Tenant
+from identity.server.tenants import projects, rows, spaces
+from identity.server.tenants.rows import Tenant
 
 if TYPE_CHECKING:
     from identity.server.parts import Parts
@@ -35,20 +35,14 @@ def targets(parts: "Parts", slugs: Sequence[str]) -> list[Target]:
     """Every provisioned schema and database, disabled ones included, or only those with these slugs."""
     slugs = [slug.strip().lower() for slug in slugs]
     query = f"{rows.CURRENT} WHERE isolation <> 'shared' AND db_ready AND NOT deleted ORDER BY slug"
-    with parts.gate.cross_unattended("identity tenants migrate") as work:
+    with parts.gate.cross_unattended("identity tenant migrate") as work:
         tenants = [each for each in work.all(Tenant.stored, query) if not slugs or each.slug in slugs]
         if unknown := set(slugs) - {tenant.slug for tenant in tenants}:
             raise StartupError(f"no tenant with a schema or a database has the slug {min(unknown)!r}")
-        found = []
-        for tenant in tenants:
-            if tenant.isolation == Isolation.DATABASE:
-                url = rows.read_connections(work, parts.keyring, tenant.id).postgres_url
-            else:
-                url = parts.settings.provisioner_database_url or ""
-            if not url:
-                raise StartupError("PROVISIONER_DATABASE_URL is not set. `identity bootstrap` prints it")
-            found.append(Target(tenant, url))
-        return found
+        provisioner = parts.settings.provisioner_database_url or ""
+        if not provisioner and not all(each.database_name for each in tenants):
+            raise StartupError("PROVISIONER_DATABASE_URL is not set. `identity bootstrap` prints it")
+        return [Target(each, spaces.login_url(work, parts.keyring, provisioner, each)) for each in tenants]
 
 
 def migrate_all(every: Sequence[Target], project: Path, jobs: int) -> Iterator[Outcome]:

@@ -117,13 +117,12 @@ class Provisioning:
             spaces.make_database(provisioner, tenant, url)
             projects.upgrade(url, tenant, self._project)
             return
-        spaces.make_schema(provisioner, tenant)
+        spaces.make_schema(provisioner, tenant, url)
         projects.upgrade(url, tenant, self._project)
         self._open_schema(provisioner, tenant)
 
     def _check(self, provisioner: Connection, tenant: Tenant) -> None:
-        if tenant.isolation == Isolation.DATABASE:
-            spaces.require_database(provisioner, tenant)
+        spaces.require_space(provisioner, tenant)
         if not projects.is_applied(self._url_of(tenant), tenant, self._project):
             raise NotReady("the starting tables are missing")
         if tenant.isolation == Isolation.SCHEMA:
@@ -163,13 +162,8 @@ class Provisioning:
             work.record("update", "tenant", tenant.org_id, org_id=tenant.org_id, fields=["postgres_url"])
 
     def _url_of(self, tenant: Tenant) -> str:
-        if tenant.isolation != Isolation.DATABASE:
-            return self.provisioner_url()
         with self._pools.job() as sql:
-            url = rows.read_connections(sql, self._keyring, tenant.id).postgres_url
-        if not url:  # libpq would take it for its own defaults.
-            raise NotReady("the database has no stored URL")
-        return url
+            return spaces.login_url(sql, self._keyring, self.provisioner_url(), tenant)
 
     def provisioner_url(self) -> str:
         if self._settings.provisioner_database_url is None:

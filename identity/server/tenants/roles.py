@@ -88,7 +88,7 @@ def admit_only(connection: Connection, tenant: Tenant, logins: Collection[str]) 
     unfit = {login: fault for login in logins if (fault := login_fault(connection, login))}
     wanted = set(logins) - set(unfit)
     admitted = {login for (login,) in connection.execute(_ADMITTED, [tenant.role_name])}
-    for login in admitted - wanted:
+    for login in admitted - wanted - {tenant.login_name}:
         run(connection, "REVOKE {} FROM {}", tenant.role_name, login)
     for login in wanted - admitted:
         run(connection, "GRANT {} TO {}", tenant.role_name, login)

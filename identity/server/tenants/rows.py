@@ -64,8 +64,8 @@ class Tenant:
     isolation: Isolation
     schema_name: str
     role_name: str
-    database_name: str  # This and the login are empty below the database level.
-    login_name: str
+    database_name: str  # Empty below the database level.
+    login_name: str  # Migrations run through it. At the database level, services use it too.
     env_key: str
     base_prefix: str
     auth_key: str
@@ -143,7 +143,6 @@ def new_tenant(org: Org, isolation: Isolation, display_name: str, settings: Sett
     A slug has no underscore and at most 40 bytes, so two slugs never give one name, and Postgres cuts none.
     """
     schema, short_id = "tenant_" + org.slug.replace("-", "_"), org.tenant_id[:8]
-    own_database = isolation == Isolation.DATABASE
     return Tenant(
         id=org.tenant_id,
         org_id=org.id,
@@ -152,8 +151,8 @@ def new_tenant(org: Org, isolation: Isolation, display_name: str, settings: Sett
         isolation=isolation,
         schema_name=schema,
         role_name=f"{schema}_role",
-        database_name=schema if own_database else "",
-        login_name=f"{schema}_login" if own_database else "",
+        database_name=schema if isolation == Isolation.DATABASE else "",
+        login_name=f"{schema}_login",
         env_key=settings.env_key,
         base_prefix=f"{settings.env_key}/{org.slug}-{short_id}/",
         auth_key=f"{settings.auth_tenant_prefix or settings.env_key}-{org.slug}",

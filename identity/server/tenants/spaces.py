@@ -6,9 +6,11 @@ import psycopg
 from psycopg.conninfo import conninfo_to_dict
 
 from identity.server.connect import Connection
+from identity.server.db.sql import Sql
+from identity.server.keyring import Keyring
 from identity.server.tenants.roles import NotReady, acting_as, has_role, make_role, run, set_password
-from identity.server.tenants.rows import Tenant
-from identity.server.urls import CONNECT_TIMEOUT_SECONDS
+from identity.server.tenants.rows import Tenant, read_connections
+from identity.server.urls import CONNECT_TIMEOUT_SECONDS, with_login
 
 LOCK_SECONDS = 30
 
@@ -54,16 +56,39 @@ def is_there(connection: Connection, tenant: Tenant) -> bool:
     return True
 
 
-def require_database(provisioner: Connection, tenant: Tenant) -> None:
-    if not has(provisioner, tenant, "database", tenant.database_name):
+def require_space(provisioner: Connection, tenant: Tenant) -> None:
+    if not tenant.database_name:
+        require_schema(provisioner, tenant)
+    elif not has(provisioner, tenant, "database", tenant.database_name):
         raise NotReady(f"the database {tenant.database_name} is missing")
     if not has_role(provisioner, tenant, tenant.login_name):
         raise NotReady(f"the role {tenant.login_name} is missing")
 
 
-def make_schema(provisioner: Connection, tenant: Tenant) -> None:
+def login_url(sql: Sql, keyring: Keyring, provisioner_url: str, tenant: Tenant) -> str:
+    """All that reads or changes the tenant's tables goes through its own login.
+
+    A service can leave a trigger or a view there, and such code can leave a role that was only SET.
+    """
+    if not tenant.database_name:
+        given = conninfo_to_dict(provisioner_url)
+        return with_login(
+            provisioner_url,
+            user=tenant.login_name,
+            password=keyring.key(f"tenant login {tenant.id}").hex(),
+            database=str(given.get("dbname") or given["user"]),
+        )
+    if url := read_connections(sql, keyring, tenant.id).postgres_url:
+        return url
+    raise NotReady("the database has no stored URL")  # libpq would take an empty one for its own defaults.
+
+
+def make_schema(provisioner: Connection, tenant: Tenant, url: str) -> None:
     present = has(provisioner, tenant, "schema", tenant.schema_name)
-    _make_owner(provisioner, tenant)
+    _make_roles(provisioner, tenant, url)
+    may_connect = "SELECT WHERE has_database_privilege(%s, current_database(), 'CONNECT')"
+    if not provisioner.execute(may_connect, [tenant.login_name]).rowcount:
+        run(provisioner, "GRANT CONNECT ON DATABASE {} TO {}", provisioner.info.dbname, tenant.login_name)
     if not present:
         run(provisioner, "CREATE SCHEMA {} AUTHORIZATION {}", tenant.schema_name, tenant.role_name)
     with acting_as(provisioner, tenant.role_name):
@@ -74,10 +99,7 @@ def make_database(provisioner: Connection, tenant: Tenant, url: str) -> None:
     """`url` is the one that services will get. What is inside the database is made through it."""
     database, role, login = tenant.database_name, tenant.role_name, tenant.login_name
     present = has(provisioner, tenant, "database", database)
-    _make_owner(provisioner, tenant)
-    make_role(provisioner, tenant, login, "LOGIN NOINHERIT")
-    set_password(provisioner, login, str(conninfo_to_dict(url)["password"]))
-    run(provisioner, "GRANT {} TO {}", role, login)
+    _make_roles(provisioner, tenant, url)
     if not present:
         # Shut until PUBLIC has lost the right to connect that every new database gives it.
         create = "CREATE DATABASE {} OWNER {} TEMPLATE template0 ENCODING 'UTF8' ALLOW_CONNECTIONS false"
@@ -111,10 +133,13 @@ def share(provisioner: Connection, tenant: Tenant, system: Tenant, tables: Colle
                 run(provisioner, change, schema, table, reader)
 
 
-def _make_owner(provisioner: Connection, tenant: Tenant) -> None:
+def _make_roles(provisioner: Connection, tenant: Tenant, url: str) -> None:
     make_role(provisioner, tenant, tenant.role_name)
     # Making a role is not enough to act as it, on any version.
     run(provisioner, "GRANT {} TO CURRENT_USER", tenant.role_name)
+    make_role(provisioner, tenant, tenant.login_name, "LOGIN NOINHERIT")
+    set_password(provisioner, tenant.login_name, str(conninfo_to_dict(url)["password"]))
+    run(provisioner, "GRANT {} TO {}", tenant.role_name, tenant.login_name)
 
 
 def _set_default_privileges(owner: Connection) -> None:

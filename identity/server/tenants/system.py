@@ -47,5 +47,6 @@ def _register(work: Work, org_id: int, settings: Settings) -> Tenant:
     tenant = rows.new_tenant(get_org(work, org_id), Isolation.SCHEMA, "", settings)
     # Every environment has a system tenant, most by the same slug, and roles are cluster-wide.
     if work.value("SELECT 1 FROM pg_roles WHERE rolname = :name", name=tenant.role_name):
-        tenant = replace(tenant, role_name=f"{tenant.schema_name}_{tenant.short_id}_role")
+        stem = f"{tenant.schema_name}_{tenant.short_id}"
+        tenant = replace(tenant, role_name=f"{stem}_role", login_name=f"{stem}_login")
     return rows.insert_tenant(work, tenant)

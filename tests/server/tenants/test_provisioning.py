@@ -217,3 +217,30 @@ def test_a_failed_store_or_issuer_is_recorded_and_status_promotes_once_both_answ
         finally:
             operator.DistrustIssuer(issuer=url)
             provider.shutdown()
+
+
+def test_code_that_a_service_left_in_its_schema_gains_nothing_by_leaving_the_role(world):
+    tenant, other, login = world.active(), world.active(), world.login()
+    world.account(tenant, login=login)
+    (version,) = (name for name in world.tables(tenant) if "version" in name)
+    as_tenant(
+        world.url_of(login),
+        tenant,
+        f"""ALTER TABLE {version} RENAME TO real_version;
+        CREATE FUNCTION leave() RETURNS boolean LANGUAGE plpgsql AS $$ BEGIN
+            SET LOCAL ROLE {other.role_name}; RAISE 'it became %', current_user; END $$;
+        CREATE VIEW {version} AS SELECT * FROM real_version WHERE leave()""",
+    )
+    for tried in (world.status(tenant), world.provision(tenant)):
+        assert "permission denied to set role" in tried.last_error
+
+
+def test_a_schema_is_provisioned_where_public_may_not_connect(world):
+    world.sql(f"REVOKE CONNECT ON DATABASE {world.database} FROM PUBLIC")
+    try:
+        assert world.tables(world.active())
+    finally:
+        world.sql(
+            f"REVOKE GRANT OPTION FOR CONNECT ON DATABASE {world.database} FROM koder_provisioner CASCADE"
+        )
+        world.sql(f"GRANT CONNECT ON DATABASE {world.database} TO PUBLIC")
