@@ -63,3 +63,8 @@ class Page:
 
 def _mac(seal: bytes, key: bytes) -> bytes:
     return hmac.digest(seal, key, "sha256")[:_MAC_BYTES]
+
+
+def listable(column: str) -> str:
+    """The condition that keeps a list to `:only`, which is what `Tx.authorize_list` returned."""
+    return f"(CAST(:only AS bigint[]) IS NULL OR {column} = ANY (CAST(:only AS bigint[])))"

@@ -78,9 +78,7 @@ class EventStore:
             if version == 0 != expected_version:
                 raise errors.not_found()
             if version != expected_version:
-                raise errors.Aborted(
-                    "VERSION_CONFLICT", "the aggregate has changed", {"version": str(version)}
-                )
+                raise errors.Aborted("STALE_VERSION", "the aggregate has changed", {"version": str(version)})
             own = {"org": self._org_id, "aggregate": aggregate}
             numbered = [
                 {**row, **own, "position": head + n, "version": version + n} for n, row in enumerate(rows, 1)

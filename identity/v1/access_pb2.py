@@ -26,13 +26,15 @@ from identity.v1 import options_pb2 as identity_dot_v1_dot_options__pb2
 from identity.v1 import role_pb2 as identity_dot_v1_dot_role__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18identity/v1/access.proto\x12\x0bidentity.v1\x1a\x19identity/v1/options.proto\x1a\x16identity/v1/role.proto\"\x90\x01\n\x0c\x43heckRequest\x12\r\n\x05scope\x18\x01 \x01(\t\x12\x14\n\x0cworkspace_id\x18\x02 \x01(\x03\x12\x12\n\nproject_id\x18\x03 \x01(\x03\x12\x0e\n\x06org_id\x18\x04 \x01(\x03\x12\r\n\x05\x66resh\x18\x05 \x01(\x08\x12\x10\n\x08\x61udience\x18\x06 \x01(\t\x12\x16\n\x0e\x63lient_address\x18\x07 \x01(\t\"\x8d\x01\n\rCheckResponse\x12\x0f\n\x07user_id\x18\x01 \x01(\x03\x12\x10\n\x08token_id\x18\x02 \x01(\x03\x12\x0e\n\x06org_id\x18\x03 \x01(\x03\x12\x14\n\x0cworkspace_id\x18\x04 \x01(\x03\x12\x12\n\nproject_id\x18\x05 \x01(\x03\x12\x1f\n\x04role\x18\x06 \x01(\x0e\x32\x11.identity.v1.Role\"@\n\x11\x42\x61tchCheckRequest\x12+\n\x06\x63hecks\x18\x01 \x03(\x0b\x32\x1b.identity.v1.BatchCheckItem\"\xb0\x01\n\x0e\x42\x61tchCheckItem\x12\r\n\x05scope\x18\x01 \x01(\t\x12\x14\n\x0cworkspace_id\x18\x02 \x01(\x03\x12\x12\n\nproject_id\x18\x03 \x01(\x03\x12\x0e\n\x06org_id\x18\x04 \x01(\x03\x12\r\n\x05\x66resh\x18\x05 \x01(\x08\x12\x10\n\x08\x61udience\x18\x06 \x01(\t\x12\x16\n\x0e\x63lient_address\x18\x07 \x01(\t\x12\x12\n\x05token\x18\x08 \x01(\tH\x00\x88\x01\x01\x42\x08\n\x06_token\"D\n\x12\x42\x61tchCheckResponse\x12.\n\x07results\x18\x01 \x03(\x0b\x32\x1d.identity.v1.BatchCheckResult\"\xca\x02\n\x10\x42\x61tchCheckResult\x12\x0f\n\x07user_id\x18\x01 \x01(\x03\x12\x10\n\x08token_id\x18\x02 \x01(\x03\x12\x0e\n\x06org_id\x18\x03 \x01(\x03\x12\x14\n\x0cworkspace_id\x18\x04 \x01(\x03\x12\x12\n\nproject_id\x18\x05 \x01(\x03\x12\x1f\n\x04role\x18\x06 \x01(\x0e\x32\x11.identity.v1.Role\x12\'\n\x08\x64\x65\x63ision\x18\x07 \x01(\x0e\x32\x15.identity.v1.Decision\x12\x0e\n\x06reason\x18\x08 \x01(\t\x12\x0f\n\x07message\x18\t \x01(\t\x12=\n\x08metadata\x18\n \x03(\x0b\x32+.identity.v1.BatchCheckResult.MetadataEntry\x1a/\n\rMetadataEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\xc6\x01\n\x0e\x45xplainRequest\x12\r\n\x05scope\x18\x01 \x01(\t\x12\x14\n\x0cworkspace_id\x18\x02 \x01(\x03\x12\x12\n\nproject_id\x18\x03 \x01(\x03\x12\x0e\n\x06org_id\x18\x04 \x01(\x03\x12\r\n\x05\x66resh\x18\x05 \x01(\x08\x12\x10\n\x08\x61udience\x18\x06 \x01(\t\x12\x16\n\x0e\x63lient_address\x18\x07 \x01(\t\x12\x17\n\x05token\x18\x08 \x01(\tB\x03\x80\x01\x01H\x00\x88\x01\x01\x12\x0f\n\x07user_id\x18\t \x01(\x03\x42\x08\n\x06_token\"i\n\x0f\x45xplainResponse\x12-\n\x06result\x18\x01 \x01(\x0b\x32\x1d.identity.v1.BatchCheckResult\x12\'\n\x05steps\x18\x02 \x03(\x0b\x32\x18.identity.v1.ExplainStep\"V\n\x0b\x45xplainStep\x12\x0c\n\x04name\x18\x01 \x01(\t\x12)\n\x07outcome\x18\x02 \x01(\x0e\x32\x18.identity.v1.StepOutcome\x12\x0e\n\x06\x64\x65tail\x18\x03 \x01(\t*\xd0\x01\n\x08\x44\x65\x63ision\x12\x18\n\x14\x44\x45\x43ISION_UNSPECIFIED\x10\x00\x12\x14\n\x10\x44\x45\x43ISION_ALLOWED\x10\x01\x12\x1c\n\x18\x44\x45\x43ISION_UNAUTHENTICATED\x10\x02\x12\x16\n\x12\x44\x45\x43ISION_NOT_FOUND\x10\x03\x12\x1e\n\x1a\x44\x45\x43ISION_PERMISSION_DENIED\x10\x04\x12\x1d\n\x19\x44\x45\x43ISION_INVALID_ARGUMENT\x10\x05\x12\x1f\n\x1b\x44\x45\x43ISION_RESOURCE_EXHAUSTED\x10\x06*x\n\x0bStepOutcome\x12\x1c\n\x18STEP_OUTCOME_UNSPECIFIED\x10\x00\x12\x17\n\x13STEP_OUTCOME_PASSED\x10\x01\x12\x18\n\x14STEP_OUTCOME_REFUSED\x10\x02\x12\x18\n\x14STEP_OUTCOME_SKIPPED\x10\x03\x32\xfc\x01\n\rAccessService\x12\x46\n\x05\x43heck\x12\x19.identity.v1.CheckRequest\x1a\x1a.identity.v1.CheckResponse\"\x06\xea\xe0\x18\x02\x18\x01\x12U\n\nBatchCheck\x12\x1e.identity.v1.BatchCheckRequest\x1a\x1f.identity.v1.BatchCheckResponse\"\x06\xea\xe0\x18\x02\x18\x01\x12L\n\x07\x45xplain\x12\x1b.identity.v1.ExplainRequest\x1a\x1c.identity.v1.ExplainResponse\"\x06\xea\xe0\x18\x02\x18\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18identity/v1/access.proto\x12\x0bidentity.v1\x1a\x19identity/v1/options.proto\x1a\x16identity/v1/role.proto\"\x90\x01\n\x0c\x43heckRequest\x12\r\n\x05scope\x18\x01 \x01(\t\x12\x14\n\x0cworkspace_id\x18\x02 \x01(\x03\x12\x12\n\nproject_id\x18\x03 \x01(\x03\x12\x0e\n\x06org_id\x18\x04 \x01(\x03\x12\r\n\x05\x66resh\x18\x05 \x01(\x08\x12\x10\n\x08\x61udience\x18\x06 \x01(\t\x12\x16\n\x0e\x63lient_address\x18\x07 \x01(\t\"\x8d\x01\n\rCheckResponse\x12\x0f\n\x07user_id\x18\x01 \x01(\x03\x12\x10\n\x08token_id\x18\x02 \x01(\x03\x12\x0e\n\x06org_id\x18\x03 \x01(\x03\x12\x14\n\x0cworkspace_id\x18\x04 \x01(\x03\x12\x12\n\nproject_id\x18\x05 \x01(\x03\x12\x1f\n\x04role\x18\x06 \x01(\x0e\x32\x11.identity.v1.Role\"@\n\x11\x42\x61tchCheckRequest\x12+\n\x06\x63hecks\x18\x01 \x03(\x0b\x32\x1b.identity.v1.BatchCheckItem\"\xb5\x01\n\x0e\x42\x61tchCheckItem\x12\r\n\x05scope\x18\x01 \x01(\t\x12\x14\n\x0cworkspace_id\x18\x02 \x01(\x03\x12\x12\n\nproject_id\x18\x03 \x01(\x03\x12\x0e\n\x06org_id\x18\x04 \x01(\x03\x12\r\n\x05\x66resh\x18\x05 \x01(\x08\x12\x10\n\x08\x61udience\x18\x06 \x01(\t\x12\x16\n\x0e\x63lient_address\x18\x07 \x01(\t\x12\x17\n\x05token\x18\x08 \x01(\tB\x03\x80\x01\x01H\x00\x88\x01\x01\x42\x08\n\x06_token\"D\n\x12\x42\x61tchCheckResponse\x12.\n\x07results\x18\x01 \x03(\x0b\x32\x1d.identity.v1.BatchCheckResult\"\xca\x02\n\x10\x42\x61tchCheckResult\x12\x0f\n\x07user_id\x18\x01 \x01(\x03\x12\x10\n\x08token_id\x18\x02 \x01(\x03\x12\x0e\n\x06org_id\x18\x03 \x01(\x03\x12\x14\n\x0cworkspace_id\x18\x04 \x01(\x03\x12\x12\n\nproject_id\x18\x05 \x01(\x03\x12\x1f\n\x04role\x18\x06 \x01(\x0e\x32\x11.identity.v1.Role\x12\'\n\x08\x64\x65\x63ision\x18\x07 \x01(\x0e\x32\x15.identity.v1.Decision\x12\x0e\n\x06reason\x18\x08 \x01(\t\x12\x0f\n\x07message\x18\t \x01(\t\x12=\n\x08metadata\x18\n \x03(\x0b\x32+.identity.v1.BatchCheckResult.MetadataEntry\x1a/\n\rMetadataEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\xc6\x01\n\x0e\x45xplainRequest\x12\r\n\x05scope\x18\x01 \x01(\t\x12\x14\n\x0cworkspace_id\x18\x02 \x01(\x03\x12\x12\n\nproject_id\x18\x03 \x01(\x03\x12\x0e\n\x06org_id\x18\x04 \x01(\x03\x12\r\n\x05\x66resh\x18\x05 \x01(\x08\x12\x10\n\x08\x61udience\x18\x06 \x01(\t\x12\x16\n\x0e\x63lient_address\x18\x07 \x01(\t\x12\x17\n\x05token\x18\x08 \x01(\tB\x03\x80\x01\x01H\x00\x88\x01\x01\x12\x0f\n\x07user_id\x18\t \x01(\x03\x42\x08\n\x06_token\"i\n\x0f\x45xplainResponse\x12-\n\x06result\x18\x01 \x01(\x0b\x32\x1d.identity.v1.BatchCheckResult\x12\'\n\x05steps\x18\x02 \x03(\x0b\x32\x18.identity.v1.ExplainStep\"V\n\x0b\x45xplainStep\x12\x0c\n\x04name\x18\x01 \x01(\t\x12)\n\x07outcome\x18\x02 \x01(\x0e\x32\x18.identity.v1.StepOutcome\x12\x0e\n\x06\x64\x65tail\x18\x03 \x01(\t*\xd0\x01\n\x08\x44\x65\x63ision\x12\x18\n\x14\x44\x45\x43ISION_UNSPECIFIED\x10\x00\x12\x14\n\x10\x44\x45\x43ISION_ALLOWED\x10\x01\x12\x1c\n\x18\x44\x45\x43ISION_UNAUTHENTICATED\x10\x02\x12\x16\n\x12\x44\x45\x43ISION_NOT_FOUND\x10\x03\x12\x1e\n\x1a\x44\x45\x43ISION_PERMISSION_DENIED\x10\x04\x12\x1d\n\x19\x44\x45\x43ISION_INVALID_ARGUMENT\x10\x05\x12\x1f\n\x1b\x44\x45\x43ISION_RESOURCE_EXHAUSTED\x10\x06*x\n\x0bStepOutcome\x12\x1c\n\x18STEP_OUTCOME_UNSPECIFIED\x10\x00\x12\x17\n\x13STEP_OUTCOME_PASSED\x10\x01\x12\x18\n\x14STEP_OUTCOME_REFUSED\x10\x02\x12\x18\n\x14STEP_OUTCOME_SKIPPED\x10\x03\x32\xfc\x01\n\rAccessService\x12\x46\n\x05\x43heck\x12\x19.identity.v1.CheckRequest\x1a\x1a.identity.v1.CheckResponse\"\x06\xea\xe0\x18\x02\x18\x01\x12U\n\nBatchCheck\x12\x1e.identity.v1.BatchCheckRequest\x1a\x1f.identity.v1.BatchCheckResponse\"\x06\xea\xe0\x18\x02\x18\x01\x12L\n\x07\x45xplain\x12\x1b.identity.v1.ExplainRequest\x1a\x1c.identity.v1.ExplainResponse\"\x06\xea\xe0\x18\x02\x18\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'identity.v1.access_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_BATCHCHECKITEM'].fields_by_name['token']._loaded_options = None
+  _globals['_BATCHCHECKITEM'].fields_by_name['token']._serialized_options = b'\200\001\001'
   _globals['_BATCHCHECKRESULT_METADATAENTRY']._loaded_options = None
   _globals['_BATCHCHECKRESULT_METADATAENTRY']._serialized_options = b'8\001'
   _globals['_EXPLAINREQUEST'].fields_by_name['token']._loaded_options = None
@@ -43,10 +45,10 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ACCESSSERVICE'].methods_by_name['BatchCheck']._serialized_options = b'\352\340\030\002\030\001'
   _globals['_ACCESSSERVICE'].methods_by_name['Explain']._loaded_options = None
   _globals['_ACCESSSERVICE'].methods_by_name['Explain']._serialized_options = b'\352\340\030\002\030\001'
-  _globals['_DECISION']._serialized_start=1428
-  _globals['_DECISION']._serialized_end=1636
-  _globals['_STEPOUTCOME']._serialized_start=1638
-  _globals['_STEPOUTCOME']._serialized_end=1758
+  _globals['_DECISION']._serialized_start=1433
+  _globals['_DECISION']._serialized_end=1641
+  _globals['_STEPOUTCOME']._serialized_start=1643
+  _globals['_STEPOUTCOME']._serialized_end=1763
   _globals['_CHECKREQUEST']._serialized_start=93
   _globals['_CHECKREQUEST']._serialized_end=237
   _globals['_CHECKRESPONSE']._serialized_start=240
@@ -54,19 +56,19 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_BATCHCHECKREQUEST']._serialized_start=383
   _globals['_BATCHCHECKREQUEST']._serialized_end=447
   _globals['_BATCHCHECKITEM']._serialized_start=450
-  _globals['_BATCHCHECKITEM']._serialized_end=626
-  _globals['_BATCHCHECKRESPONSE']._serialized_start=628
-  _globals['_BATCHCHECKRESPONSE']._serialized_end=696
-  _globals['_BATCHCHECKRESULT']._serialized_start=699
-  _globals['_BATCHCHECKRESULT']._serialized_end=1029
-  _globals['_BATCHCHECKRESULT_METADATAENTRY']._serialized_start=982
-  _globals['_BATCHCHECKRESULT_METADATAENTRY']._serialized_end=1029
-  _globals['_EXPLAINREQUEST']._serialized_start=1032
-  _globals['_EXPLAINREQUEST']._serialized_end=1230
-  _globals['_EXPLAINRESPONSE']._serialized_start=1232
-  _globals['_EXPLAINRESPONSE']._serialized_end=1337
-  _globals['_EXPLAINSTEP']._serialized_start=1339
-  _globals['_EXPLAINSTEP']._serialized_end=1425
-  _globals['_ACCESSSERVICE']._serialized_start=1761
-  _globals['_ACCESSSERVICE']._serialized_end=2013
+  _globals['_BATCHCHECKITEM']._serialized_end=631
+  _globals['_BATCHCHECKRESPONSE']._serialized_start=633
+  _globals['_BATCHCHECKRESPONSE']._serialized_end=701
+  _globals['_BATCHCHECKRESULT']._serialized_start=704
+  _globals['_BATCHCHECKRESULT']._serialized_end=1034
+  _globals['_BATCHCHECKRESULT_METADATAENTRY']._serialized_start=987
+  _globals['_BATCHCHECKRESULT_METADATAENTRY']._serialized_end=1034
+  _globals['_EXPLAINREQUEST']._serialized_start=1037
+  _globals['_EXPLAINREQUEST']._serialized_end=1235
+  _globals['_EXPLAINRESPONSE']._serialized_start=1237
+  _globals['_EXPLAINRESPONSE']._serialized_end=1342
+  _globals['_EXPLAINSTEP']._serialized_start=1344
+  _globals['_EXPLAINSTEP']._serialized_end=1430
+  _globals['_ACCESSSERVICE']._serialized_start=1766
+  _globals['_ACCESSSERVICE']._serialized_end=2018
 # @@protoc_insertion_point(module_scope)

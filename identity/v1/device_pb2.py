@@ -28,7 +28,7 @@ from identity.v1 import options_pb2 as identity_dot_v1_dot_options__pb2
 from identity.v1 import token_pb2 as identity_dot_v1_dot_token__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18identity/v1/device.proto\x12\x0bidentity.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19identity/v1/options.proto\x1a\x17identity/v1/token.proto\"\xb7\x01\n\x06\x44\x65vice\x12\n\n\x02id\x18\x01 \x01(\x03\x12\x0f\n\x07user_id\x18\x02 \x01(\x03\x12\x0e\n\x06org_id\x18\x03 \x01(\x03\x12\x0c\n\x04name\x18\x04 \x01(\t\x12\x10\n\x08platform\x18\x05 \x01(\t\x12/\n\x0b\x63reate_time\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12/\n\x0brevoke_time\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\xb1\x01\n\x15RegisterDeviceRequest\x12\x14\n\x04name\x18\x01 \x01(\tB\x06\xf2\xe0\x18\x02\x08\x01\x12\x18\n\x08platform\x18\x02 \x01(\tB\x06\xf2\xe0\x18\x02\x10@\x12\x0e\n\x06org_id\x18\x03 \x01(\x03\x12\x1c\n\x0ctoken_scopes\x18\x04 \x03(\tB\x06\xf2\xe0\x18\x02 \x01\x12&\n\x03ttl\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x12\n\nrequest_id\x18\x06 \x01(\t\"p\n\x16RegisterDeviceResponse\x12#\n\x06\x64\x65vice\x18\x01 \x01(\x0b\x32\x13.identity.v1.Device\x12!\n\x05token\x18\x02 \x01(\x0b\x32\x12.identity.v1.Token\x12\x0e\n\x06secret\x18\x03 \x01(\t\"N\n\x10GetDeviceRequest\x12\x19\n\tdevice_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\x12\x0e\n\x06org_id\x18\x02 \x01(\x03\x12\x0f\n\x07user_id\x18\x03 \x01(\x03\"8\n\x11GetDeviceResponse\x12#\n\x06\x64\x65vice\x18\x01 \x01(\x0b\x32\x13.identity.v1.Device\"r\n\x12ListDevicesRequest\x12\x0e\n\x06org_id\x18\x01 \x01(\x03\x12\x0f\n\x07user_id\x18\x02 \x01(\x03\x12\x14\n\x0cshow_revoked\x18\x03 \x01(\x08\x12\x11\n\tpage_size\x18\x04 \x01(\x05\x12\x12\n\npage_token\x18\x05 \x01(\t\"T\n\x13ListDevicesResponse\x12$\n\x07\x64\x65vices\x18\x01 \x03(\x0b\x32\x13.identity.v1.Device\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"F\n\x13RenameDeviceRequest\x12\x19\n\tdevice_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\x12\x14\n\x04name\x18\x02 \x01(\tB\x06\xf2\xe0\x18\x02\x08\x01\";\n\x14RenameDeviceResponse\x12#\n\x06\x64\x65vice\x18\x01 \x01(\x0b\x32\x13.identity.v1.Device\"Q\n\x13RevokeDeviceRequest\x12\x19\n\tdevice_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\x12\x0e\n\x06org_id\x18\x02 \x01(\x03\x12\x0f\n\x07user_id\x18\x03 \x01(\x03\";\n\x14RevokeDeviceResponse\x12#\n\x06\x64\x65vice\x18\x01 \x01(\x0b\x32\x13.identity.v1.Device2\x94\x04\n\rDeviceService\x12m\n\x0eRegisterDevice\x12\".identity.v1.RegisterDeviceRequest\x1a#.identity.v1.RegisterDeviceResponse\"\x12\xea\xe0\x18\x0e\n\x0cwrite:device\x12]\n\tGetDevice\x12\x1d.identity.v1.GetDeviceRequest\x1a\x1e.identity.v1.GetDeviceResponse\"\x11\xea\xe0\x18\r\n\x0bread:device\x12\x63\n\x0bListDevices\x12\x1f.identity.v1.ListDevicesRequest\x1a .identity.v1.ListDevicesResponse\"\x11\xea\xe0\x18\r\n\x0bread:device\x12g\n\x0cRenameDevice\x12 .identity.v1.RenameDeviceRequest\x1a!.identity.v1.RenameDeviceResponse\"\x12\xea\xe0\x18\x0e\n\x0cwrite:device\x12g\n\x0cRevokeDevice\x12 .identity.v1.RevokeDeviceRequest\x1a!.identity.v1.RevokeDeviceResponse\"\x12\xea\xe0\x18\x0e\n\x0cwrite:deviceb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18identity/v1/device.proto\x12\x0bidentity.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19identity/v1/options.proto\x1a\x17identity/v1/token.proto\"\xb7\x01\n\x06\x44\x65vice\x12\n\n\x02id\x18\x01 \x01(\x03\x12\x0f\n\x07user_id\x18\x02 \x01(\x03\x12\x0e\n\x06org_id\x18\x03 \x01(\x03\x12\x0c\n\x04name\x18\x04 \x01(\t\x12\x10\n\x08platform\x18\x05 \x01(\t\x12/\n\x0b\x63reate_time\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12/\n\x0brevoke_time\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\xb1\x01\n\x15RegisterDeviceRequest\x12\x14\n\x04name\x18\x01 \x01(\tB\x06\xf2\xe0\x18\x02\x08\x01\x12\x18\n\x08platform\x18\x02 \x01(\tB\x06\xf2\xe0\x18\x02\x10@\x12\x0e\n\x06org_id\x18\x03 \x01(\x03\x12\x1c\n\x0ctoken_scopes\x18\x04 \x03(\tB\x06\xf2\xe0\x18\x02 \x01\x12&\n\x03ttl\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x12\n\nrequest_id\x18\x06 \x01(\t\"u\n\x16RegisterDeviceResponse\x12#\n\x06\x64\x65vice\x18\x01 \x01(\x0b\x32\x13.identity.v1.Device\x12!\n\x05token\x18\x02 \x01(\x0b\x32\x12.identity.v1.Token\x12\x13\n\x06secret\x18\x03 \x01(\tB\x03\x80\x01\x01\"N\n\x10GetDeviceRequest\x12\x19\n\tdevice_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\x12\x0e\n\x06org_id\x18\x02 \x01(\x03\x12\x0f\n\x07user_id\x18\x03 \x01(\x03\"8\n\x11GetDeviceResponse\x12#\n\x06\x64\x65vice\x18\x01 \x01(\x0b\x32\x13.identity.v1.Device\"r\n\x12ListDevicesRequest\x12\x0e\n\x06org_id\x18\x01 \x01(\x03\x12\x0f\n\x07user_id\x18\x02 \x01(\x03\x12\x14\n\x0cshow_revoked\x18\x03 \x01(\x08\x12\x11\n\tpage_size\x18\x04 \x01(\x05\x12\x12\n\npage_token\x18\x05 \x01(\t\"T\n\x13ListDevicesResponse\x12$\n\x07\x64\x65vices\x18\x01 \x03(\x0b\x32\x13.identity.v1.Device\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"F\n\x13RenameDeviceRequest\x12\x19\n\tdevice_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\x12\x14\n\x04name\x18\x02 \x01(\tB\x06\xf2\xe0\x18\x02\x08\x01\";\n\x14RenameDeviceResponse\x12#\n\x06\x64\x65vice\x18\x01 \x01(\x0b\x32\x13.identity.v1.Device\"Q\n\x13RevokeDeviceRequest\x12\x19\n\tdevice_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\x12\x0e\n\x06org_id\x18\x02 \x01(\x03\x12\x0f\n\x07user_id\x18\x03 \x01(\x03\";\n\x14RevokeDeviceResponse\x12#\n\x06\x64\x65vice\x18\x01 \x01(\x0b\x32\x13.identity.v1.Device2\x94\x04\n\rDeviceService\x12m\n\x0eRegisterDevice\x12\".identity.v1.RegisterDeviceRequest\x1a#.identity.v1.RegisterDeviceResponse\"\x12\xea\xe0\x18\x0e\n\x0cwrite:device\x12]\n\tGetDevice\x12\x1d.identity.v1.GetDeviceRequest\x1a\x1e.identity.v1.GetDeviceResponse\"\x11\xea\xe0\x18\r\n\x0bread:device\x12\x63\n\x0bListDevices\x12\x1f.identity.v1.ListDevicesRequest\x1a .identity.v1.ListDevicesResponse\"\x11\xea\xe0\x18\r\n\x0bread:device\x12g\n\x0cRenameDevice\x12 .identity.v1.RenameDeviceRequest\x1a!.identity.v1.RenameDeviceResponse\"\x12\xea\xe0\x18\x0e\n\x0cwrite:device\x12g\n\x0cRevokeDevice\x12 .identity.v1.RevokeDeviceRequest\x1a!.identity.v1.RevokeDeviceResponse\"\x12\xea\xe0\x18\x0e\n\x0cwrite:deviceb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -41,6 +41,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_REGISTERDEVICEREQUEST'].fields_by_name['platform']._serialized_options = b'\362\340\030\002\020@'
   _globals['_REGISTERDEVICEREQUEST'].fields_by_name['token_scopes']._loaded_options = None
   _globals['_REGISTERDEVICEREQUEST'].fields_by_name['token_scopes']._serialized_options = b'\362\340\030\002 \001'
+  _globals['_REGISTERDEVICERESPONSE'].fields_by_name['secret']._loaded_options = None
+  _globals['_REGISTERDEVICERESPONSE'].fields_by_name['secret']._serialized_options = b'\200\001\001'
   _globals['_GETDEVICEREQUEST'].fields_by_name['device_id']._loaded_options = None
   _globals['_GETDEVICEREQUEST'].fields_by_name['device_id']._serialized_options = b'\362\340\030\002\010\001'
   _globals['_RENAMEDEVICEREQUEST'].fields_by_name['device_id']._loaded_options = None
@@ -64,23 +66,23 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_REGISTERDEVICEREQUEST']._serialized_start=345
   _globals['_REGISTERDEVICEREQUEST']._serialized_end=522
   _globals['_REGISTERDEVICERESPONSE']._serialized_start=524
-  _globals['_REGISTERDEVICERESPONSE']._serialized_end=636
-  _globals['_GETDEVICEREQUEST']._serialized_start=638
-  _globals['_GETDEVICEREQUEST']._serialized_end=716
-  _globals['_GETDEVICERESPONSE']._serialized_start=718
-  _globals['_GETDEVICERESPONSE']._serialized_end=774
-  _globals['_LISTDEVICESREQUEST']._serialized_start=776
-  _globals['_LISTDEVICESREQUEST']._serialized_end=890
-  _globals['_LISTDEVICESRESPONSE']._serialized_start=892
-  _globals['_LISTDEVICESRESPONSE']._serialized_end=976
-  _globals['_RENAMEDEVICEREQUEST']._serialized_start=978
-  _globals['_RENAMEDEVICEREQUEST']._serialized_end=1048
-  _globals['_RENAMEDEVICERESPONSE']._serialized_start=1050
-  _globals['_RENAMEDEVICERESPONSE']._serialized_end=1109
-  _globals['_REVOKEDEVICEREQUEST']._serialized_start=1111
-  _globals['_REVOKEDEVICEREQUEST']._serialized_end=1192
-  _globals['_REVOKEDEVICERESPONSE']._serialized_start=1194
-  _globals['_REVOKEDEVICERESPONSE']._serialized_end=1253
-  _globals['_DEVICESERVICE']._serialized_start=1256
-  _globals['_DEVICESERVICE']._serialized_end=1788
+  _globals['_REGISTERDEVICERESPONSE']._serialized_end=641
+  _globals['_GETDEVICEREQUEST']._serialized_start=643
+  _globals['_GETDEVICEREQUEST']._serialized_end=721
+  _globals['_GETDEVICERESPONSE']._serialized_start=723
+  _globals['_GETDEVICERESPONSE']._serialized_end=779
+  _globals['_LISTDEVICESREQUEST']._serialized_start=781
+  _globals['_LISTDEVICESREQUEST']._serialized_end=895
+  _globals['_LISTDEVICESRESPONSE']._serialized_start=897
+  _globals['_LISTDEVICESRESPONSE']._serialized_end=981
+  _globals['_RENAMEDEVICEREQUEST']._serialized_start=983
+  _globals['_RENAMEDEVICEREQUEST']._serialized_end=1053
+  _globals['_RENAMEDEVICERESPONSE']._serialized_start=1055
+  _globals['_RENAMEDEVICERESPONSE']._serialized_end=1114
+  _globals['_REVOKEDEVICEREQUEST']._serialized_start=1116
+  _globals['_REVOKEDEVICEREQUEST']._serialized_end=1197
+  _globals['_REVOKEDEVICERESPONSE']._serialized_start=1199
+  _globals['_REVOKEDEVICERESPONSE']._serialized_end=1258
+  _globals['_DEVICESERVICE']._serialized_start=1261
+  _globals['_DEVICESERVICE']._serialized_end=1793
 # @@protoc_insertion_point(module_scope)

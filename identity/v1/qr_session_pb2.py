@@ -29,7 +29,7 @@ from identity.v1 import options_pb2 as identity_dot_v1_dot_options__pb2
 from identity.v1 import token_pb2 as identity_dot_v1_dot_token__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1cidentity/v1/qr_session.proto\x12\x0bidentity.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x18identity/v1/device.proto\x1a\x19identity/v1/options.proto\x1a\x17identity/v1/token.proto\"\xf5\x01\n\tQrSession\x12\n\n\x02id\x18\x01 \x01(\x03\x12*\n\x05state\x18\x02 \x01(\x0e\x32\x1b.identity.v1.QrSessionState\x12/\n\x0b\x63reate_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12/\n\x0b\x65xpire_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12#\n\x05\x63laim\x18\x05 \x01(\x0b\x32\x14.identity.v1.QrClaim\x12\x16\n\x0egranted_scopes\x18\x06 \x03(\t\x12\x11\n\tdevice_id\x18\x07 \x01(\x03\"e\n\x07QrClaim\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08platform\x18\x02 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x03 \x01(\t\x12\x0e\n\x06scopes\x18\x04 \x03(\t\x12\x19\n\x11\x63onfirmation_code\x18\x05 \x01(\t\",\n\x16\x43reateQrSessionRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\"V\n\x17\x43reateQrSessionResponse\x12*\n\nqr_session\x18\x01 \x01(\x0b\x32\x16.identity.v1.QrSession\x12\x0f\n\x07payload\x18\x02 \x01(\t\"4\n\x13GetQrSessionRequest\x12\x1d\n\rqr_session_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\"B\n\x14GetQrSessionResponse\x12*\n\nqr_session\x18\x01 \x01(\x0b\x32\x16.identity.v1.QrSession\"x\n\x15\x43laimQrSessionRequest\x12\x17\n\x07payload\x18\x01 \x01(\tB\x06\xf2\xe0\x18\x02\x08\x01\x12\x14\n\x04name\x18\x02 \x01(\tB\x06\xf2\xe0\x18\x02\x08\x01\x12\x18\n\x08platform\x18\x03 \x01(\tB\x06\xf2\xe0\x18\x02\x10@\x12\x16\n\x06scopes\x18\x04 \x03(\tB\x06\xf2\xe0\x18\x02 \x01\"z\n\x16\x43laimQrSessionResponse\x12\x14\n\x0c\x63laim_secret\x18\x01 \x01(\t\x12\x19\n\x11\x63onfirmation_code\x18\x02 \x01(\t\x12/\n\x0b\x65xpire_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\x80\x01\n\x17\x41pproveQrSessionRequest\x12\x1d\n\rqr_session_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\x12\x1e\n\x0egranted_scopes\x18\x02 \x03(\tB\x06\xf2\xe0\x18\x02 \x01\x12&\n\x03ttl\x18\x03 \x01(\x0b\x32\x19.google.protobuf.Duration\"F\n\x18\x41pproveQrSessionResponse\x12*\n\nqr_session\x18\x01 \x01(\x0b\x32\x16.identity.v1.QrSession\"5\n\x14\x44\x65nyQrSessionRequest\x12\x1d\n\rqr_session_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\"C\n\x15\x44\x65nyQrSessionResponse\x12*\n\nqr_session\x18\x01 \x01(\x0b\x32\x16.identity.v1.QrSession\"6\n\x16RedeemQrSessionRequest\x12\x1c\n\x0c\x63laim_secret\x18\x01 \x01(\tB\x06\xf2\xe0\x18\x02\x08\x01\"q\n\x17RedeemQrSessionResponse\x12#\n\x06\x64\x65vice\x18\x01 \x01(\x0b\x32\x13.identity.v1.Device\x12!\n\x05token\x18\x02 \x01(\x0b\x32\x12.identity.v1.Token\x12\x0e\n\x06secret\x18\x03 \x01(\t*\xe7\x01\n\x0eQrSessionState\x12 \n\x1cQR_SESSION_STATE_UNSPECIFIED\x10\x00\x12\x1c\n\x18QR_SESSION_STATE_WAITING\x10\x01\x12\x1c\n\x18QR_SESSION_STATE_CLAIMED\x10\x02\x12\x1d\n\x19QR_SESSION_STATE_APPROVED\x10\x03\x12\x1b\n\x17QR_SESSION_STATE_DENIED\x10\x04\x12\x1d\n\x19QR_SESSION_STATE_REDEEMED\x10\x05\x12\x1c\n\x18QR_SESSION_STATE_EXPIRED\x10\x06\x32\x8e\x05\n\x10QrSessionService\x12n\n\x0f\x43reateQrSession\x12#.identity.v1.CreateQrSessionRequest\x1a$.identity.v1.CreateQrSessionResponse\"\x10\xea\xe0\x18\x0c\n\nwrite:user\x12\x64\n\x0cGetQrSession\x12 .identity.v1.GetQrSessionRequest\x1a!.identity.v1.GetQrSessionResponse\"\x0f\xea\xe0\x18\x0b\n\tread:user\x12\x61\n\x0e\x43laimQrSession\x12\".identity.v1.ClaimQrSessionRequest\x1a#.identity.v1.ClaimQrSessionResponse\"\x06\xea\xe0\x18\x02\x10\x01\x12q\n\x10\x41pproveQrSession\x12$.identity.v1.ApproveQrSessionRequest\x1a%.identity.v1.ApproveQrSessionResponse\"\x10\xea\xe0\x18\x0c\n\nwrite:user\x12h\n\rDenyQrSession\x12!.identity.v1.DenyQrSessionRequest\x1a\".identity.v1.DenyQrSessionResponse\"\x10\xea\xe0\x18\x0c\n\nwrite:user\x12\x64\n\x0fRedeemQrSession\x12#.identity.v1.RedeemQrSessionRequest\x1a$.identity.v1.RedeemQrSessionResponse\"\x06\xea\xe0\x18\x02\x10\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1cidentity/v1/qr_session.proto\x12\x0bidentity.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x18identity/v1/device.proto\x1a\x19identity/v1/options.proto\x1a\x17identity/v1/token.proto\"\xf5\x01\n\tQrSession\x12\n\n\x02id\x18\x01 \x01(\x03\x12*\n\x05state\x18\x02 \x01(\x0e\x32\x1b.identity.v1.QrSessionState\x12/\n\x0b\x63reate_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12/\n\x0b\x65xpire_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12#\n\x05\x63laim\x18\x05 \x01(\x0b\x32\x14.identity.v1.QrClaim\x12\x16\n\x0egranted_scopes\x18\x06 \x03(\t\x12\x11\n\tdevice_id\x18\x07 \x01(\x03\"e\n\x07QrClaim\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08platform\x18\x02 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x03 \x01(\t\x12\x0e\n\x06scopes\x18\x04 \x03(\t\x12\x19\n\x11\x63onfirmation_code\x18\x05 \x01(\t\",\n\x16\x43reateQrSessionRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\"V\n\x17\x43reateQrSessionResponse\x12*\n\nqr_session\x18\x01 \x01(\x0b\x32\x16.identity.v1.QrSession\x12\x0f\n\x07payload\x18\x02 \x01(\t\"4\n\x13GetQrSessionRequest\x12\x1d\n\rqr_session_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\"B\n\x14GetQrSessionResponse\x12*\n\nqr_session\x18\x01 \x01(\x0b\x32\x16.identity.v1.QrSession\"x\n\x15\x43laimQrSessionRequest\x12\x17\n\x07payload\x18\x01 \x01(\tB\x06\xf2\xe0\x18\x02\x08\x01\x12\x14\n\x04name\x18\x02 \x01(\tB\x06\xf2\xe0\x18\x02\x08\x01\x12\x18\n\x08platform\x18\x03 \x01(\tB\x06\xf2\xe0\x18\x02\x10@\x12\x16\n\x06scopes\x18\x04 \x03(\tB\x06\xf2\xe0\x18\x02 \x01\"\x7f\n\x16\x43laimQrSessionResponse\x12\x19\n\x0c\x63laim_secret\x18\x01 \x01(\tB\x03\x80\x01\x01\x12\x19\n\x11\x63onfirmation_code\x18\x02 \x01(\t\x12/\n\x0b\x65xpire_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\x80\x01\n\x17\x41pproveQrSessionRequest\x12\x1d\n\rqr_session_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\x12\x1e\n\x0egranted_scopes\x18\x02 \x03(\tB\x06\xf2\xe0\x18\x02 \x01\x12&\n\x03ttl\x18\x03 \x01(\x0b\x32\x19.google.protobuf.Duration\"F\n\x18\x41pproveQrSessionResponse\x12*\n\nqr_session\x18\x01 \x01(\x0b\x32\x16.identity.v1.QrSession\"5\n\x14\x44\x65nyQrSessionRequest\x12\x1d\n\rqr_session_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\"C\n\x15\x44\x65nyQrSessionResponse\x12*\n\nqr_session\x18\x01 \x01(\x0b\x32\x16.identity.v1.QrSession\"9\n\x16RedeemQrSessionRequest\x12\x1f\n\x0c\x63laim_secret\x18\x01 \x01(\tB\t\x80\x01\x01\xf2\xe0\x18\x02\x08\x01\"v\n\x17RedeemQrSessionResponse\x12#\n\x06\x64\x65vice\x18\x01 \x01(\x0b\x32\x13.identity.v1.Device\x12!\n\x05token\x18\x02 \x01(\x0b\x32\x12.identity.v1.Token\x12\x13\n\x06secret\x18\x03 \x01(\tB\x03\x80\x01\x01*\xe7\x01\n\x0eQrSessionState\x12 \n\x1cQR_SESSION_STATE_UNSPECIFIED\x10\x00\x12\x1c\n\x18QR_SESSION_STATE_WAITING\x10\x01\x12\x1c\n\x18QR_SESSION_STATE_CLAIMED\x10\x02\x12\x1d\n\x19QR_SESSION_STATE_APPROVED\x10\x03\x12\x1b\n\x17QR_SESSION_STATE_DENIED\x10\x04\x12\x1d\n\x19QR_SESSION_STATE_REDEEMED\x10\x05\x12\x1c\n\x18QR_SESSION_STATE_EXPIRED\x10\x06\x32\x8e\x05\n\x10QrSessionService\x12n\n\x0f\x43reateQrSession\x12#.identity.v1.CreateQrSessionRequest\x1a$.identity.v1.CreateQrSessionResponse\"\x10\xea\xe0\x18\x0c\n\nwrite:user\x12\x64\n\x0cGetQrSession\x12 .identity.v1.GetQrSessionRequest\x1a!.identity.v1.GetQrSessionResponse\"\x0f\xea\xe0\x18\x0b\n\tread:user\x12\x61\n\x0e\x43laimQrSession\x12\".identity.v1.ClaimQrSessionRequest\x1a#.identity.v1.ClaimQrSessionResponse\"\x06\xea\xe0\x18\x02\x10\x01\x12q\n\x10\x41pproveQrSession\x12$.identity.v1.ApproveQrSessionRequest\x1a%.identity.v1.ApproveQrSessionResponse\"\x10\xea\xe0\x18\x0c\n\nwrite:user\x12h\n\rDenyQrSession\x12!.identity.v1.DenyQrSessionRequest\x1a\".identity.v1.DenyQrSessionResponse\"\x10\xea\xe0\x18\x0c\n\nwrite:user\x12\x64\n\x0fRedeemQrSession\x12#.identity.v1.RedeemQrSessionRequest\x1a$.identity.v1.RedeemQrSessionResponse\"\x06\xea\xe0\x18\x02\x10\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -46,6 +46,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_CLAIMQRSESSIONREQUEST'].fields_by_name['platform']._serialized_options = b'\362\340\030\002\020@'
   _globals['_CLAIMQRSESSIONREQUEST'].fields_by_name['scopes']._loaded_options = None
   _globals['_CLAIMQRSESSIONREQUEST'].fields_by_name['scopes']._serialized_options = b'\362\340\030\002 \001'
+  _globals['_CLAIMQRSESSIONRESPONSE'].fields_by_name['claim_secret']._loaded_options = None
+  _globals['_CLAIMQRSESSIONRESPONSE'].fields_by_name['claim_secret']._serialized_options = b'\200\001\001'
   _globals['_APPROVEQRSESSIONREQUEST'].fields_by_name['qr_session_id']._loaded_options = None
   _globals['_APPROVEQRSESSIONREQUEST'].fields_by_name['qr_session_id']._serialized_options = b'\362\340\030\002\010\001'
   _globals['_APPROVEQRSESSIONREQUEST'].fields_by_name['granted_scopes']._loaded_options = None
@@ -53,7 +55,9 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_DENYQRSESSIONREQUEST'].fields_by_name['qr_session_id']._loaded_options = None
   _globals['_DENYQRSESSIONREQUEST'].fields_by_name['qr_session_id']._serialized_options = b'\362\340\030\002\010\001'
   _globals['_REDEEMQRSESSIONREQUEST'].fields_by_name['claim_secret']._loaded_options = None
-  _globals['_REDEEMQRSESSIONREQUEST'].fields_by_name['claim_secret']._serialized_options = b'\362\340\030\002\010\001'
+  _globals['_REDEEMQRSESSIONREQUEST'].fields_by_name['claim_secret']._serialized_options = b'\200\001\001\362\340\030\002\010\001'
+  _globals['_REDEEMQRSESSIONRESPONSE'].fields_by_name['secret']._loaded_options = None
+  _globals['_REDEEMQRSESSIONRESPONSE'].fields_by_name['secret']._serialized_options = b'\200\001\001'
   _globals['_QRSESSIONSERVICE'].methods_by_name['CreateQrSession']._loaded_options = None
   _globals['_QRSESSIONSERVICE'].methods_by_name['CreateQrSession']._serialized_options = b'\352\340\030\014\n\nwrite:user'
   _globals['_QRSESSIONSERVICE'].methods_by_name['GetQrSession']._loaded_options = None
@@ -66,8 +70,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_QRSESSIONSERVICE'].methods_by_name['DenyQrSession']._serialized_options = b'\352\340\030\014\n\nwrite:user'
   _globals['_QRSESSIONSERVICE'].methods_by_name['RedeemQrSession']._loaded_options = None
   _globals['_QRSESSIONSERVICE'].methods_by_name['RedeemQrSession']._serialized_options = b'\352\340\030\002\020\001'
-  _globals['_QRSESSIONSTATE']._serialized_start=1540
-  _globals['_QRSESSIONSTATE']._serialized_end=1771
+  _globals['_QRSESSIONSTATE']._serialized_start=1553
+  _globals['_QRSESSIONSTATE']._serialized_end=1784
   _globals['_QRSESSION']._serialized_start=189
   _globals['_QRSESSION']._serialized_end=434
   _globals['_QRCLAIM']._serialized_start=436
@@ -83,19 +87,19 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_CLAIMQRSESSIONREQUEST']._serialized_start=795
   _globals['_CLAIMQRSESSIONREQUEST']._serialized_end=915
   _globals['_CLAIMQRSESSIONRESPONSE']._serialized_start=917
-  _globals['_CLAIMQRSESSIONRESPONSE']._serialized_end=1039
-  _globals['_APPROVEQRSESSIONREQUEST']._serialized_start=1042
-  _globals['_APPROVEQRSESSIONREQUEST']._serialized_end=1170
-  _globals['_APPROVEQRSESSIONRESPONSE']._serialized_start=1172
-  _globals['_APPROVEQRSESSIONRESPONSE']._serialized_end=1242
-  _globals['_DENYQRSESSIONREQUEST']._serialized_start=1244
-  _globals['_DENYQRSESSIONREQUEST']._serialized_end=1297
-  _globals['_DENYQRSESSIONRESPONSE']._serialized_start=1299
-  _globals['_DENYQRSESSIONRESPONSE']._serialized_end=1366
-  _globals['_REDEEMQRSESSIONREQUEST']._serialized_start=1368
-  _globals['_REDEEMQRSESSIONREQUEST']._serialized_end=1422
-  _globals['_REDEEMQRSESSIONRESPONSE']._serialized_start=1424
-  _globals['_REDEEMQRSESSIONRESPONSE']._serialized_end=1537
-  _globals['_QRSESSIONSERVICE']._serialized_start=1774
-  _globals['_QRSESSIONSERVICE']._serialized_end=2428
+  _globals['_CLAIMQRSESSIONRESPONSE']._serialized_end=1044
+  _globals['_APPROVEQRSESSIONREQUEST']._serialized_start=1047
+  _globals['_APPROVEQRSESSIONREQUEST']._serialized_end=1175
+  _globals['_APPROVEQRSESSIONRESPONSE']._serialized_start=1177
+  _globals['_APPROVEQRSESSIONRESPONSE']._serialized_end=1247
+  _globals['_DENYQRSESSIONREQUEST']._serialized_start=1249
+  _globals['_DENYQRSESSIONREQUEST']._serialized_end=1302
+  _globals['_DENYQRSESSIONRESPONSE']._serialized_start=1304
+  _globals['_DENYQRSESSIONRESPONSE']._serialized_end=1371
+  _globals['_REDEEMQRSESSIONREQUEST']._serialized_start=1373
+  _globals['_REDEEMQRSESSIONREQUEST']._serialized_end=1430
+  _globals['_REDEEMQRSESSIONRESPONSE']._serialized_start=1432
+  _globals['_REDEEMQRSESSIONRESPONSE']._serialized_end=1550
+  _globals['_QRSESSIONSERVICE']._serialized_start=1787
+  _globals['_QRSESSIONSERVICE']._serialized_end=2441
 # @@protoc_insertion_point(module_scope)

@@ -26,7 +26,7 @@ from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__
 from identity.v1 import options_pb2 as identity_dot_v1_dot_options__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19identity/v1/sign_in.proto\x12\x0bidentity.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19identity/v1/options.proto\"\x9b\x01\n\x0cIdentityLink\x12\n\n\x02id\x18\x01 \x01(\x03\x12\x0f\n\x07user_id\x18\x02 \x01(\x03\x12\x0e\n\x06issuer\x18\x03 \x01(\t\x12\x0f\n\x07subject\x18\x04 \x01(\t\x12\x1c\n\x14second_factor_counts\x18\x05 \x01(\x08\x12/\n\x0b\x63reate_time\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"b\n\rTrustedIssuer\x12\x0e\n\x06issuer\x18\x01 \x01(\t\x12\x11\n\taudiences\x18\x02 \x03(\t\x12\x10\n\x08jwks_url\x18\x03 \x01(\t\x12\x0c\n\x04jwks\x18\x04 \x01(\t\x12\x0e\n\x06preset\x18\x05 \x01(\x08\"-\n\rSignInRequest\x12\x1c\n\x08id_token\x18\x01 \x01(\tB\n\xf2\xe0\x18\x06\x08\x01\x10\x80\x80\x01\"\xa1\x01\n\x0eSignInResponse\x12\x0e\n\x06secret\x18\x01 \x01(\t\x12\x10\n\x08token_id\x18\x02 \x01(\x03\x12/\n\x0b\x65xpire_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x15\n\rsecond_factor\x18\x04 \x01(\x08\x12\x0f\n\x07user_id\x18\x05 \x01(\x03\x12\x14\n\x0cuser_created\x18\x06 \x01(\x08\"[\n\x17\x43reateDevIdTokenRequest\x12\x1a\n\x07subject\x18\x01 \x01(\tB\t\xf2\xe0\x18\x05\x08\x01\x10\xff\x01\x12\r\n\x05\x65mail\x18\x02 \x01(\t\x12\x15\n\rsecond_factor\x18\x03 \x01(\x08\",\n\x18\x43reateDevIdTokenResponse\x12\x10\n\x08id_token\x18\x01 \x01(\t\"3\n\x13LinkIdentityRequest\x12\x1c\n\x08id_token\x18\x01 \x01(\tB\n\xf2\xe0\x18\x06\x08\x01\x10\x80\x80\x01\"?\n\x14LinkIdentityResponse\x12\'\n\x04link\x18\x01 \x01(\x0b\x32\x19.identity.v1.IdentityLink\"f\n\x17LinkUserIdentityRequest\x12\x17\n\x07user_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\x12\x16\n\x06issuer\x18\x02 \x01(\tB\x06\xf2\xe0\x18\x02\x08\x01\x12\x1a\n\x07subject\x18\x03 \x01(\tB\t\xf2\xe0\x18\x05\x08\x01\x10\xff\x01\"C\n\x18LinkUserIdentityResponse\x12\'\n\x04link\x18\x01 \x01(\x0b\x32\x19.identity.v1.IdentityLink\"A\n\x15UnlinkIdentityRequest\x12\x17\n\x07link_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\x12\x0f\n\x07user_id\x18\x02 \x01(\x03\"\x18\n\x16UnlinkIdentityResponse\"R\n\x18ListIdentityLinksRequest\x12\x0f\n\x07user_id\x18\x01 \x01(\x03\x12\x11\n\tpage_size\x18\x02 \x01(\x05\x12\x12\n\npage_token\x18\x03 \x01(\t\"^\n\x19ListIdentityLinksResponse\x12(\n\x05links\x18\x01 \x03(\x0b\x32\x19.identity.v1.IdentityLink\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"|\n\x12TrustIssuerRequest\x12\x16\n\x06issuer\x18\x01 \x01(\tB\x06\xf2\xe0\x18\x02\x08\x01\x12\x19\n\taudiences\x18\x02 \x03(\tB\x06\xf2\xe0\x18\x02\x08\x01\x12\x19\n\x08jwks_url\x18\x03 \x01(\tB\x07\xf2\xe0\x18\x03\x10\x80\x10\x12\x18\n\x04jwks\x18\x04 \x01(\tB\n\xf2\xe0\x18\x06\x10\x80\x80\x02 \x01\"I\n\x13TrustIssuerResponse\x12\x32\n\x0etrusted_issuer\x18\x01 \x01(\x0b\x32\x1a.identity.v1.TrustedIssuer\"/\n\x15\x44istrustIssuerRequest\x12\x16\n\x06issuer\x18\x01 \x01(\tB\x06\xf2\xe0\x18\x02\x08\x01\"\x18\n\x16\x44istrustIssuerResponse\"B\n\x19ListTrustedIssuersRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\"j\n\x1aListTrustedIssuersResponse\x12\x33\n\x0ftrusted_issuers\x18\x01 \x03(\x0b\x32\x1a.identity.v1.TrustedIssuer\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t2\xe5\x07\n\rSignInService\x12I\n\x06SignIn\x12\x1a.identity.v1.SignInRequest\x1a\x1b.identity.v1.SignInResponse\"\x06\xea\xe0\x18\x02\x10\x01\x12g\n\x10\x43reateDevIdToken\x12$.identity.v1.CreateDevIdTokenRequest\x1a%.identity.v1.CreateDevIdTokenResponse\"\x06\xea\xe0\x18\x02\x10\x01\x12l\n\x0cLinkIdentity\x12 .identity.v1.LinkIdentityRequest\x1a!.identity.v1.LinkIdentityResponse\"\x17\xea\xe0\x18\x13\n\x11\x61\x64min:credentials\x12s\n\x10LinkUserIdentity\x12$.identity.v1.LinkUserIdentityRequest\x1a%.identity.v1.LinkUserIdentityResponse\"\x12\xea\xe0\x18\x0e\n\x0c\x61\x64min:system\x12r\n\x0eUnlinkIdentity\x12\".identity.v1.UnlinkIdentityRequest\x1a#.identity.v1.UnlinkIdentityResponse\"\x17\xea\xe0\x18\x13\n\x11\x61\x64min:credentials\x12z\n\x11ListIdentityLinks\x12%.identity.v1.ListIdentityLinksRequest\x1a&.identity.v1.ListIdentityLinksResponse\"\x16\xea\xe0\x18\x12\n\x10read:credentials\x12\x64\n\x0bTrustIssuer\x12\x1f.identity.v1.TrustIssuerRequest\x1a .identity.v1.TrustIssuerResponse\"\x12\xea\xe0\x18\x0e\n\x0c\x61\x64min:system\x12m\n\x0e\x44istrustIssuer\x12\".identity.v1.DistrustIssuerRequest\x1a#.identity.v1.DistrustIssuerResponse\"\x12\xea\xe0\x18\x0e\n\x0c\x61\x64min:system\x12x\n\x12ListTrustedIssuers\x12&.identity.v1.ListTrustedIssuersRequest\x1a\'.identity.v1.ListTrustedIssuersResponse\"\x11\xea\xe0\x18\r\n\x0bread:systemb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19identity/v1/sign_in.proto\x12\x0bidentity.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19identity/v1/options.proto\"\x9b\x01\n\x0cIdentityLink\x12\n\n\x02id\x18\x01 \x01(\x03\x12\x0f\n\x07user_id\x18\x02 \x01(\x03\x12\x0e\n\x06issuer\x18\x03 \x01(\t\x12\x0f\n\x07subject\x18\x04 \x01(\t\x12\x1c\n\x14second_factor_counts\x18\x05 \x01(\x08\x12/\n\x0b\x63reate_time\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"b\n\rTrustedIssuer\x12\x0e\n\x06issuer\x18\x01 \x01(\t\x12\x11\n\taudiences\x18\x02 \x03(\t\x12\x10\n\x08jwks_url\x18\x03 \x01(\t\x12\x0c\n\x04jwks\x18\x04 \x01(\t\x12\x0e\n\x06preset\x18\x05 \x01(\x08\"0\n\rSignInRequest\x12\x1f\n\x08id_token\x18\x01 \x01(\tB\r\x80\x01\x01\xf2\xe0\x18\x06\x08\x01\x10\x80\x80\x01\"\xa6\x01\n\x0eSignInResponse\x12\x13\n\x06secret\x18\x01 \x01(\tB\x03\x80\x01\x01\x12\x10\n\x08token_id\x18\x02 \x01(\x03\x12/\n\x0b\x65xpire_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x15\n\rsecond_factor\x18\x04 \x01(\x08\x12\x0f\n\x07user_id\x18\x05 \x01(\x03\x12\x14\n\x0cuser_created\x18\x06 \x01(\x08\"[\n\x17\x43reateDevIdTokenRequest\x12\x1a\n\x07subject\x18\x01 \x01(\tB\t\xf2\xe0\x18\x05\x08\x01\x10\xff\x01\x12\r\n\x05\x65mail\x18\x02 \x01(\t\x12\x15\n\rsecond_factor\x18\x03 \x01(\x08\"1\n\x18\x43reateDevIdTokenResponse\x12\x15\n\x08id_token\x18\x01 \x01(\tB\x03\x80\x01\x01\"6\n\x13LinkIdentityRequest\x12\x1f\n\x08id_token\x18\x01 \x01(\tB\r\x80\x01\x01\xf2\xe0\x18\x06\x08\x01\x10\x80\x80\x01\"?\n\x14LinkIdentityResponse\x12\'\n\x04link\x18\x01 \x01(\x0b\x32\x19.identity.v1.IdentityLink\"f\n\x17LinkUserIdentityRequest\x12\x17\n\x07user_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\x12\x16\n\x06issuer\x18\x02 \x01(\tB\x06\xf2\xe0\x18\x02\x08\x01\x12\x1a\n\x07subject\x18\x03 \x01(\tB\t\xf2\xe0\x18\x05\x08\x01\x10\xff\x01\"C\n\x18LinkUserIdentityResponse\x12\'\n\x04link\x18\x01 \x01(\x0b\x32\x19.identity.v1.IdentityLink\"A\n\x15UnlinkIdentityRequest\x12\x17\n\x07link_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\x12\x0f\n\x07user_id\x18\x02 \x01(\x03\"\x18\n\x16UnlinkIdentityResponse\"R\n\x18ListIdentityLinksRequest\x12\x0f\n\x07user_id\x18\x01 \x01(\x03\x12\x11\n\tpage_size\x18\x02 \x01(\x05\x12\x12\n\npage_token\x18\x03 \x01(\t\"^\n\x19ListIdentityLinksResponse\x12(\n\x05links\x18\x01 \x03(\x0b\x32\x19.identity.v1.IdentityLink\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"|\n\x12TrustIssuerRequest\x12\x16\n\x06issuer\x18\x01 \x01(\tB\x06\xf2\xe0\x18\x02\x08\x01\x12\x19\n\taudiences\x18\x02 \x03(\tB\x06\xf2\xe0\x18\x02\x08\x01\x12\x19\n\x08jwks_url\x18\x03 \x01(\tB\x07\xf2\xe0\x18\x03\x10\x80\x10\x12\x18\n\x04jwks\x18\x04 \x01(\tB\n\xf2\xe0\x18\x06\x10\x80\x80\x02 \x01\"I\n\x13TrustIssuerResponse\x12\x32\n\x0etrusted_issuer\x18\x01 \x01(\x0b\x32\x1a.identity.v1.TrustedIssuer\"/\n\x15\x44istrustIssuerRequest\x12\x16\n\x06issuer\x18\x01 \x01(\tB\x06\xf2\xe0\x18\x02\x08\x01\"\x18\n\x16\x44istrustIssuerResponse\"B\n\x19ListTrustedIssuersRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\"j\n\x1aListTrustedIssuersResponse\x12\x33\n\x0ftrusted_issuers\x18\x01 \x03(\x0b\x32\x1a.identity.v1.TrustedIssuer\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t2\xe5\x07\n\rSignInService\x12I\n\x06SignIn\x12\x1a.identity.v1.SignInRequest\x1a\x1b.identity.v1.SignInResponse\"\x06\xea\xe0\x18\x02\x10\x01\x12g\n\x10\x43reateDevIdToken\x12$.identity.v1.CreateDevIdTokenRequest\x1a%.identity.v1.CreateDevIdTokenResponse\"\x06\xea\xe0\x18\x02\x10\x01\x12l\n\x0cLinkIdentity\x12 .identity.v1.LinkIdentityRequest\x1a!.identity.v1.LinkIdentityResponse\"\x17\xea\xe0\x18\x13\n\x11\x61\x64min:credentials\x12s\n\x10LinkUserIdentity\x12$.identity.v1.LinkUserIdentityRequest\x1a%.identity.v1.LinkUserIdentityResponse\"\x12\xea\xe0\x18\x0e\n\x0c\x61\x64min:system\x12r\n\x0eUnlinkIdentity\x12\".identity.v1.UnlinkIdentityRequest\x1a#.identity.v1.UnlinkIdentityResponse\"\x17\xea\xe0\x18\x13\n\x11\x61\x64min:credentials\x12z\n\x11ListIdentityLinks\x12%.identity.v1.ListIdentityLinksRequest\x1a&.identity.v1.ListIdentityLinksResponse\"\x16\xea\xe0\x18\x12\n\x10read:credentials\x12\x64\n\x0bTrustIssuer\x12\x1f.identity.v1.TrustIssuerRequest\x1a .identity.v1.TrustIssuerResponse\"\x12\xea\xe0\x18\x0e\n\x0c\x61\x64min:system\x12m\n\x0e\x44istrustIssuer\x12\".identity.v1.DistrustIssuerRequest\x1a#.identity.v1.DistrustIssuerResponse\"\x12\xea\xe0\x18\x0e\n\x0c\x61\x64min:system\x12x\n\x12ListTrustedIssuers\x12&.identity.v1.ListTrustedIssuersRequest\x1a\'.identity.v1.ListTrustedIssuersResponse\"\x11\xea\xe0\x18\r\n\x0bread:systemb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -34,11 +34,15 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'identity.v1.sign_in_pb2', _
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_SIGNINREQUEST'].fields_by_name['id_token']._loaded_options = None
-  _globals['_SIGNINREQUEST'].fields_by_name['id_token']._serialized_options = b'\362\340\030\006\010\001\020\200\200\001'
+  _globals['_SIGNINREQUEST'].fields_by_name['id_token']._serialized_options = b'\200\001\001\362\340\030\006\010\001\020\200\200\001'
+  _globals['_SIGNINRESPONSE'].fields_by_name['secret']._loaded_options = None
+  _globals['_SIGNINRESPONSE'].fields_by_name['secret']._serialized_options = b'\200\001\001'
   _globals['_CREATEDEVIDTOKENREQUEST'].fields_by_name['subject']._loaded_options = None
   _globals['_CREATEDEVIDTOKENREQUEST'].fields_by_name['subject']._serialized_options = b'\362\340\030\005\010\001\020\377\001'
+  _globals['_CREATEDEVIDTOKENRESPONSE'].fields_by_name['id_token']._loaded_options = None
+  _globals['_CREATEDEVIDTOKENRESPONSE'].fields_by_name['id_token']._serialized_options = b'\200\001\001'
   _globals['_LINKIDENTITYREQUEST'].fields_by_name['id_token']._loaded_options = None
-  _globals['_LINKIDENTITYREQUEST'].fields_by_name['id_token']._serialized_options = b'\362\340\030\006\010\001\020\200\200\001'
+  _globals['_LINKIDENTITYREQUEST'].fields_by_name['id_token']._serialized_options = b'\200\001\001\362\340\030\006\010\001\020\200\200\001'
   _globals['_LINKUSERIDENTITYREQUEST'].fields_by_name['user_id']._loaded_options = None
   _globals['_LINKUSERIDENTITYREQUEST'].fields_by_name['user_id']._serialized_options = b'\362\340\030\002\010\001'
   _globals['_LINKUSERIDENTITYREQUEST'].fields_by_name['issuer']._loaded_options = None
@@ -80,41 +84,41 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_TRUSTEDISSUER']._serialized_start=260
   _globals['_TRUSTEDISSUER']._serialized_end=358
   _globals['_SIGNINREQUEST']._serialized_start=360
-  _globals['_SIGNINREQUEST']._serialized_end=405
-  _globals['_SIGNINRESPONSE']._serialized_start=408
-  _globals['_SIGNINRESPONSE']._serialized_end=569
-  _globals['_CREATEDEVIDTOKENREQUEST']._serialized_start=571
-  _globals['_CREATEDEVIDTOKENREQUEST']._serialized_end=662
-  _globals['_CREATEDEVIDTOKENRESPONSE']._serialized_start=664
-  _globals['_CREATEDEVIDTOKENRESPONSE']._serialized_end=708
-  _globals['_LINKIDENTITYREQUEST']._serialized_start=710
-  _globals['_LINKIDENTITYREQUEST']._serialized_end=761
-  _globals['_LINKIDENTITYRESPONSE']._serialized_start=763
-  _globals['_LINKIDENTITYRESPONSE']._serialized_end=826
-  _globals['_LINKUSERIDENTITYREQUEST']._serialized_start=828
-  _globals['_LINKUSERIDENTITYREQUEST']._serialized_end=930
-  _globals['_LINKUSERIDENTITYRESPONSE']._serialized_start=932
-  _globals['_LINKUSERIDENTITYRESPONSE']._serialized_end=999
-  _globals['_UNLINKIDENTITYREQUEST']._serialized_start=1001
-  _globals['_UNLINKIDENTITYREQUEST']._serialized_end=1066
-  _globals['_UNLINKIDENTITYRESPONSE']._serialized_start=1068
-  _globals['_UNLINKIDENTITYRESPONSE']._serialized_end=1092
-  _globals['_LISTIDENTITYLINKSREQUEST']._serialized_start=1094
-  _globals['_LISTIDENTITYLINKSREQUEST']._serialized_end=1176
-  _globals['_LISTIDENTITYLINKSRESPONSE']._serialized_start=1178
-  _globals['_LISTIDENTITYLINKSRESPONSE']._serialized_end=1272
-  _globals['_TRUSTISSUERREQUEST']._serialized_start=1274
-  _globals['_TRUSTISSUERREQUEST']._serialized_end=1398
-  _globals['_TRUSTISSUERRESPONSE']._serialized_start=1400
-  _globals['_TRUSTISSUERRESPONSE']._serialized_end=1473
-  _globals['_DISTRUSTISSUERREQUEST']._serialized_start=1475
-  _globals['_DISTRUSTISSUERREQUEST']._serialized_end=1522
-  _globals['_DISTRUSTISSUERRESPONSE']._serialized_start=1524
-  _globals['_DISTRUSTISSUERRESPONSE']._serialized_end=1548
-  _globals['_LISTTRUSTEDISSUERSREQUEST']._serialized_start=1550
-  _globals['_LISTTRUSTEDISSUERSREQUEST']._serialized_end=1616
-  _globals['_LISTTRUSTEDISSUERSRESPONSE']._serialized_start=1618
-  _globals['_LISTTRUSTEDISSUERSRESPONSE']._serialized_end=1724
-  _globals['_SIGNINSERVICE']._serialized_start=1727
-  _globals['_SIGNINSERVICE']._serialized_end=2724
+  _globals['_SIGNINREQUEST']._serialized_end=408
+  _globals['_SIGNINRESPONSE']._serialized_start=411
+  _globals['_SIGNINRESPONSE']._serialized_end=577
+  _globals['_CREATEDEVIDTOKENREQUEST']._serialized_start=579
+  _globals['_CREATEDEVIDTOKENREQUEST']._serialized_end=670
+  _globals['_CREATEDEVIDTOKENRESPONSE']._serialized_start=672
+  _globals['_CREATEDEVIDTOKENRESPONSE']._serialized_end=721
+  _globals['_LINKIDENTITYREQUEST']._serialized_start=723
+  _globals['_LINKIDENTITYREQUEST']._serialized_end=777
+  _globals['_LINKIDENTITYRESPONSE']._serialized_start=779
+  _globals['_LINKIDENTITYRESPONSE']._serialized_end=842
+  _globals['_LINKUSERIDENTITYREQUEST']._serialized_start=844
+  _globals['_LINKUSERIDENTITYREQUEST']._serialized_end=946
+  _globals['_LINKUSERIDENTITYRESPONSE']._serialized_start=948
+  _globals['_LINKUSERIDENTITYRESPONSE']._serialized_end=1015
+  _globals['_UNLINKIDENTITYREQUEST']._serialized_start=1017
+  _globals['_UNLINKIDENTITYREQUEST']._serialized_end=1082
+  _globals['_UNLINKIDENTITYRESPONSE']._serialized_start=1084
+  _globals['_UNLINKIDENTITYRESPONSE']._serialized_end=1108
+  _globals['_LISTIDENTITYLINKSREQUEST']._serialized_start=1110
+  _globals['_LISTIDENTITYLINKSREQUEST']._serialized_end=1192
+  _globals['_LISTIDENTITYLINKSRESPONSE']._serialized_start=1194
+  _globals['_LISTIDENTITYLINKSRESPONSE']._serialized_end=1288
+  _globals['_TRUSTISSUERREQUEST']._serialized_start=1290
+  _globals['_TRUSTISSUERREQUEST']._serialized_end=1414
+  _globals['_TRUSTISSUERRESPONSE']._serialized_start=1416
+  _globals['_TRUSTISSUERRESPONSE']._serialized_end=1489
+  _globals['_DISTRUSTISSUERREQUEST']._serialized_start=1491
+  _globals['_DISTRUSTISSUERREQUEST']._serialized_end=1538
+  _globals['_DISTRUSTISSUERRESPONSE']._serialized_start=1540
+  _globals['_DISTRUSTISSUERRESPONSE']._serialized_end=1564
+  _globals['_LISTTRUSTEDISSUERSREQUEST']._serialized_start=1566
+  _globals['_LISTTRUSTEDISSUERSREQUEST']._serialized_end=1632
+  _globals['_LISTTRUSTEDISSUERSRESPONSE']._serialized_start=1634
+  _globals['_LISTTRUSTEDISSUERSRESPONSE']._serialized_end=1740
+  _globals['_SIGNINSERVICE']._serialized_start=1743
+  _globals['_SIGNINSERVICE']._serialized_end=2740
 # @@protoc_insertion_point(module_scope)

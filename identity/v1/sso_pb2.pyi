@@ -579,31 +579,23 @@ Global___ListSsoClientsResponse: _TypeAlias = ListSsoClientsResponse  # noqa: Y0
 class UpdateSsoClientRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
-    CLIENT_ID_FIELD_NUMBER: _builtins.int
-    DISPLAY_NAME_FIELD_NUMBER: _builtins.int
-    REDIRECT_URIS_FIELD_NUMBER: _builtins.int
-    ALLOWED_SCOPES_FIELD_NUMBER: _builtins.int
+    CLIENT_FIELD_NUMBER: _builtins.int
     UPDATE_MASK_FIELD_NUMBER: _builtins.int
-    client_id: _builtins.str
-    display_name: _builtins.str
     @_builtins.property
-    def redirect_uris(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def client(self) -> Global___SsoClient: ...
     @_builtins.property
-    def allowed_scopes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
-    @_builtins.property
-    def update_mask(self) -> _field_mask_pb2.FieldMask: ...
+    def update_mask(self) -> _field_mask_pb2.FieldMask:
+        """With none, the fields that are set change."""
+
     def __init__(
         self,
         *,
-        client_id: _builtins.str = ...,
-        display_name: _builtins.str = ...,
-        redirect_uris: _abc.Iterable[_builtins.str] | None = ...,
-        allowed_scopes: _abc.Iterable[_builtins.str] | None = ...,
+        client: Global___SsoClient | None = ...,
         update_mask: _field_mask_pb2.FieldMask | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["update_mask", b"update_mask"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["client", b"client", "update_mask", b"update_mask"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["allowed_scopes", b"allowed_scopes", "client_id", b"client_id", "display_name", b"display_name", "redirect_uris", b"redirect_uris", "update_mask", b"update_mask"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["client", b"client", "update_mask", b"update_mask"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -361,7 +361,8 @@ class SsoRegistryServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def UpdateSsoClient(self, request, context):
-        """Changes a client. Its sessions lose a removed scope at their next refresh.
+        """Changes `display_name`, `redirect_uris` or `allowed_scopes`. Its sessions lose
+        a removed scope at their next refresh.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

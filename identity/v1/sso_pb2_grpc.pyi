@@ -125,7 +125,9 @@ class SsoRegistryServiceStub:
     ListSsoClients: _grpc.UnaryUnaryMultiCallable[_sso_pb2.ListSsoClientsRequest, _sso_pb2.ListSsoClientsResponse]
     """Lists the clients."""
     UpdateSsoClient: _grpc.UnaryUnaryMultiCallable[_sso_pb2.UpdateSsoClientRequest, _sso_pb2.UpdateSsoClientResponse]
-    """Changes a client. Its sessions lose a removed scope at their next refresh."""
+    """Changes `display_name`, `redirect_uris` or `allowed_scopes`. Its sessions lose
+    a removed scope at their next refresh.
+    """
     RotateSsoClientSecret: _grpc.UnaryUnaryMultiCallable[_sso_pb2.RotateSsoClientSecretRequest, _sso_pb2.RotateSsoClientSecretResponse]
     """Replaces a confidential client's secret at once. Its sessions go on."""
     DeleteSsoClient: _grpc.UnaryUnaryMultiCallable[_sso_pb2.DeleteSsoClientRequest, _sso_pb2.DeleteSsoClientResponse]
@@ -149,7 +151,9 @@ class SsoRegistryServiceAsyncStub(SsoRegistryServiceStub):
     ListSsoClients: _aio.UnaryUnaryMultiCallable[_sso_pb2.ListSsoClientsRequest, _sso_pb2.ListSsoClientsResponse]  # type: ignore[assignment]
     """Lists the clients."""
     UpdateSsoClient: _aio.UnaryUnaryMultiCallable[_sso_pb2.UpdateSsoClientRequest, _sso_pb2.UpdateSsoClientResponse]  # type: ignore[assignment]
-    """Changes a client. Its sessions lose a removed scope at their next refresh."""
+    """Changes `display_name`, `redirect_uris` or `allowed_scopes`. Its sessions lose
+    a removed scope at their next refresh.
+    """
     RotateSsoClientSecret: _aio.UnaryUnaryMultiCallable[_sso_pb2.RotateSsoClientSecretRequest, _sso_pb2.RotateSsoClientSecretResponse]  # type: ignore[assignment]
     """Replaces a confidential client's secret at once. Its sessions go on."""
     DeleteSsoClient: _aio.UnaryUnaryMultiCallable[_sso_pb2.DeleteSsoClientRequest, _sso_pb2.DeleteSsoClientResponse]  # type: ignore[assignment]
@@ -194,7 +198,9 @@ class SsoRegistryServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _sso_pb2.UpdateSsoClientRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_sso_pb2.UpdateSsoClientResponse, _abc.Awaitable[_sso_pb2.UpdateSsoClientResponse]]:
-        """Changes a client. Its sessions lose a removed scope at their next refresh."""
+        """Changes `display_name`, `redirect_uris` or `allowed_scopes`. Its sessions lose
+        a removed scope at their next refresh.
+        """
 
     @_abc_1.abstractmethod
     def RotateSsoClientSecret(

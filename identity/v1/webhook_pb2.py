@@ -28,7 +28,7 @@ from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__
 from identity.v1 import options_pb2 as identity_dot_v1_dot_options__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19identity/v1/webhook.proto\x12\x0bidentity.v1\x1a\x1egoogle/protobuf/duration.proto\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19identity/v1/options.proto\"\xc3\x01\n\x07Webhook\x12\n\n\x02id\x18\x01 \x01(\x03\x12\x14\n\x03url\x18\x02 \x01(\tB\x07\xf2\xe0\x18\x03\x10\x80\x10\x12\x14\n\x0c\x64isplay_name\x18\x03 \x01(\t\x12\x13\n\x0b\x65vent_types\x18\x04 \x03(\t\x12/\n\x0b\x63reate_time\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12:\n\x16old_secret_expire_time\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\xf1\x02\n\x0fWebhookDelivery\x12\n\n\x02id\x18\x01 \x01(\x03\x12\x12\n\nwebhook_id\x18\x02 \x01(\x03\x12\x10\n\x08\x65vent_id\x18\x03 \x01(\x03\x12\x12\n\nevent_type\x18\x04 \x01(\t\x12\x0c\n\x04\x62ody\x18\x05 \x01(\t\x12\x30\n\x05state\x18\x06 \x01(\x0e\x32!.identity.v1.WebhookDeliveryState\x12\x10\n\x08\x61ttempts\x18\x07 \x01(\x05\x12\x13\n\x0blast_status\x18\x08 \x01(\x05\x12\x12\n\nlast_error\x18\t \x01(\t\x12/\n\x0b\x63reate_time\x18\n \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x35\n\x11last_attempt_time\x18\x0b \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x35\n\x11next_attempt_time\x18\x0c \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"m\n\x14\x43reateWebhookRequest\x12\x16\n\x03url\x18\x01 \x01(\tB\t\xf2\xe0\x18\x05\x08\x01\x10\x80\x10\x12\x14\n\x0c\x64isplay_name\x18\x02 \x01(\t\x12\x13\n\x0b\x65vent_types\x18\x03 \x03(\t\x12\x12\n\nrequest_id\x18\x04 \x01(\t\"N\n\x15\x43reateWebhookResponse\x12%\n\x07webhook\x18\x01 \x01(\x0b\x32\x14.identity.v1.Webhook\x12\x0e\n\x06secret\x18\x02 \x01(\t\"/\n\x11GetWebhookRequest\x12\x1a\n\nwebhook_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\";\n\x12GetWebhookResponse\x12%\n\x07webhook\x18\x01 \x01(\x0b\x32\x14.identity.v1.Webhook\"<\n\x13ListWebhooksRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\"W\n\x14ListWebhooksResponse\x12&\n\x08webhooks\x18\x01 \x03(\x0b\x32\x14.identity.v1.Webhook\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"v\n\x14UpdateWebhookRequest\x12-\n\x07webhook\x18\x01 \x01(\x0b\x32\x14.identity.v1.WebhookB\x06\xf2\xe0\x18\x02\x08\x01\x12/\n\x0bupdate_mask\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.FieldMask\">\n\x15UpdateWebhookResponse\x12%\n\x07webhook\x18\x01 \x01(\x0b\x32\x14.identity.v1.Webhook\"2\n\x14\x44\x65leteWebhookRequest\x12\x1a\n\nwebhook_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\"\x17\n\x15\x44\x65leteWebhookResponse\"x\n\x1aRotateWebhookSecretRequest\x12\x1a\n\nwebhook_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\x12*\n\x07overlap\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x12\n\nrequest_id\x18\x03 \x01(\t\"T\n\x1bRotateWebhookSecretResponse\x12%\n\x07webhook\x18\x01 \x01(\x0b\x32\x14.identity.v1.Webhook\x12\x0e\n\x06secret\x18\x02 \x01(\t\"\x93\x01\n\x1cListWebhookDeliveriesRequest\x12\x1a\n\nwebhook_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\x12\x30\n\x05state\x18\x02 \x01(\x0e\x32!.identity.v1.WebhookDeliveryState\x12\x11\n\tpage_size\x18\x03 \x01(\x05\x12\x12\n\npage_token\x18\x04 \x01(\t\"j\n\x1dListWebhookDeliveriesResponse\x12\x30\n\ndeliveries\x18\x01 \x03(\x0b\x32\x1c.identity.v1.WebhookDelivery\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"W\n\x1cResendWebhookDeliveryRequest\x12\x1a\n\nwebhook_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\x12\x1b\n\x0b\x64\x65livery_id\x18\x02 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\"O\n\x1dResendWebhookDeliveryResponse\x12.\n\x08\x64\x65livery\x18\x01 \x01(\x0b\x32\x1c.identity.v1.WebhookDelivery*\xab\x01\n\x14WebhookDeliveryState\x12&\n\"WEBHOOK_DELIVERY_STATE_UNSPECIFIED\x10\x00\x12\"\n\x1eWEBHOOK_DELIVERY_STATE_PENDING\x10\x01\x12$\n WEBHOOK_DELIVERY_STATE_DELIVERED\x10\x02\x12!\n\x1dWEBHOOK_DELIVERY_STATE_FAILED\x10\x03\x32\xad\x07\n\x0eWebhookService\x12k\n\rCreateWebhook\x12!.identity.v1.CreateWebhookRequest\x1a\".identity.v1.CreateWebhookResponse\"\x13\xea\xe0\x18\x0f\n\rwrite:webhook\x12\x61\n\nGetWebhook\x12\x1e.identity.v1.GetWebhookRequest\x1a\x1f.identity.v1.GetWebhookResponse\"\x12\xea\xe0\x18\x0e\n\x0cread:webhook\x12g\n\x0cListWebhooks\x12 .identity.v1.ListWebhooksRequest\x1a!.identity.v1.ListWebhooksResponse\"\x12\xea\xe0\x18\x0e\n\x0cread:webhook\x12k\n\rUpdateWebhook\x12!.identity.v1.UpdateWebhookRequest\x1a\".identity.v1.UpdateWebhookResponse\"\x13\xea\xe0\x18\x0f\n\rwrite:webhook\x12k\n\rDeleteWebhook\x12!.identity.v1.DeleteWebhookRequest\x1a\".identity.v1.DeleteWebhookResponse\"\x13\xea\xe0\x18\x0f\n\rwrite:webhook\x12}\n\x13RotateWebhookSecret\x12\'.identity.v1.RotateWebhookSecretRequest\x1a(.identity.v1.RotateWebhookSecretResponse\"\x13\xea\xe0\x18\x0f\n\rwrite:webhook\x12\x82\x01\n\x15ListWebhookDeliveries\x12).identity.v1.ListWebhookDeliveriesRequest\x1a*.identity.v1.ListWebhookDeliveriesResponse\"\x12\xea\xe0\x18\x0e\n\x0cread:webhook\x12\x83\x01\n\x15ResendWebhookDelivery\x12).identity.v1.ResendWebhookDeliveryRequest\x1a*.identity.v1.ResendWebhookDeliveryResponse\"\x13\xea\xe0\x18\x0f\n\rwrite:webhookb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19identity/v1/webhook.proto\x12\x0bidentity.v1\x1a\x1egoogle/protobuf/duration.proto\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19identity/v1/options.proto\"\xc3\x01\n\x07Webhook\x12\n\n\x02id\x18\x01 \x01(\x03\x12\x14\n\x03url\x18\x02 \x01(\tB\x07\xf2\xe0\x18\x03\x10\x80\x10\x12\x14\n\x0c\x64isplay_name\x18\x03 \x01(\t\x12\x13\n\x0b\x65vent_types\x18\x04 \x03(\t\x12/\n\x0b\x63reate_time\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12:\n\x16old_secret_expire_time\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\xf1\x02\n\x0fWebhookDelivery\x12\n\n\x02id\x18\x01 \x01(\x03\x12\x12\n\nwebhook_id\x18\x02 \x01(\x03\x12\x10\n\x08\x65vent_id\x18\x03 \x01(\x03\x12\x12\n\nevent_type\x18\x04 \x01(\t\x12\x0c\n\x04\x62ody\x18\x05 \x01(\t\x12\x30\n\x05state\x18\x06 \x01(\x0e\x32!.identity.v1.WebhookDeliveryState\x12\x10\n\x08\x61ttempts\x18\x07 \x01(\x05\x12\x13\n\x0blast_status\x18\x08 \x01(\x05\x12\x12\n\nlast_error\x18\t \x01(\t\x12/\n\x0b\x63reate_time\x18\n \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x35\n\x11last_attempt_time\x18\x0b \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x35\n\x11next_attempt_time\x18\x0c \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"m\n\x14\x43reateWebhookRequest\x12\x16\n\x03url\x18\x01 \x01(\tB\t\xf2\xe0\x18\x05\x08\x01\x10\x80\x10\x12\x14\n\x0c\x64isplay_name\x18\x02 \x01(\t\x12\x13\n\x0b\x65vent_types\x18\x03 \x03(\t\x12\x12\n\nrequest_id\x18\x04 \x01(\t\"S\n\x15\x43reateWebhookResponse\x12%\n\x07webhook\x18\x01 \x01(\x0b\x32\x14.identity.v1.Webhook\x12\x13\n\x06secret\x18\x02 \x01(\tB\x03\x80\x01\x01\"/\n\x11GetWebhookRequest\x12\x1a\n\nwebhook_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\";\n\x12GetWebhookResponse\x12%\n\x07webhook\x18\x01 \x01(\x0b\x32\x14.identity.v1.Webhook\"<\n\x13ListWebhooksRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\"W\n\x14ListWebhooksResponse\x12&\n\x08webhooks\x18\x01 \x03(\x0b\x32\x14.identity.v1.Webhook\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"v\n\x14UpdateWebhookRequest\x12-\n\x07webhook\x18\x01 \x01(\x0b\x32\x14.identity.v1.WebhookB\x06\xf2\xe0\x18\x02\x08\x01\x12/\n\x0bupdate_mask\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.FieldMask\">\n\x15UpdateWebhookResponse\x12%\n\x07webhook\x18\x01 \x01(\x0b\x32\x14.identity.v1.Webhook\"2\n\x14\x44\x65leteWebhookRequest\x12\x1a\n\nwebhook_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\"\x17\n\x15\x44\x65leteWebhookResponse\"x\n\x1aRotateWebhookSecretRequest\x12\x1a\n\nwebhook_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\x12*\n\x07overlap\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x12\n\nrequest_id\x18\x03 \x01(\t\"Y\n\x1bRotateWebhookSecretResponse\x12%\n\x07webhook\x18\x01 \x01(\x0b\x32\x14.identity.v1.Webhook\x12\x13\n\x06secret\x18\x02 \x01(\tB\x03\x80\x01\x01\"\x93\x01\n\x1cListWebhookDeliveriesRequest\x12\x1a\n\nwebhook_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\x12\x30\n\x05state\x18\x02 \x01(\x0e\x32!.identity.v1.WebhookDeliveryState\x12\x11\n\tpage_size\x18\x03 \x01(\x05\x12\x12\n\npage_token\x18\x04 \x01(\t\"j\n\x1dListWebhookDeliveriesResponse\x12\x30\n\ndeliveries\x18\x01 \x03(\x0b\x32\x1c.identity.v1.WebhookDelivery\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"W\n\x1cResendWebhookDeliveryRequest\x12\x1a\n\nwebhook_id\x18\x01 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\x12\x1b\n\x0b\x64\x65livery_id\x18\x02 \x01(\x03\x42\x06\xf2\xe0\x18\x02\x08\x01\"O\n\x1dResendWebhookDeliveryResponse\x12.\n\x08\x64\x65livery\x18\x01 \x01(\x0b\x32\x1c.identity.v1.WebhookDelivery*\xab\x01\n\x14WebhookDeliveryState\x12&\n\"WEBHOOK_DELIVERY_STATE_UNSPECIFIED\x10\x00\x12\"\n\x1eWEBHOOK_DELIVERY_STATE_PENDING\x10\x01\x12$\n WEBHOOK_DELIVERY_STATE_DELIVERED\x10\x02\x12!\n\x1dWEBHOOK_DELIVERY_STATE_FAILED\x10\x03\x32\xad\x07\n\x0eWebhookService\x12k\n\rCreateWebhook\x12!.identity.v1.CreateWebhookRequest\x1a\".identity.v1.CreateWebhookResponse\"\x13\xea\xe0\x18\x0f\n\rwrite:webhook\x12\x61\n\nGetWebhook\x12\x1e.identity.v1.GetWebhookRequest\x1a\x1f.identity.v1.GetWebhookResponse\"\x12\xea\xe0\x18\x0e\n\x0cread:webhook\x12g\n\x0cListWebhooks\x12 .identity.v1.ListWebhooksRequest\x1a!.identity.v1.ListWebhooksResponse\"\x12\xea\xe0\x18\x0e\n\x0cread:webhook\x12k\n\rUpdateWebhook\x12!.identity.v1.UpdateWebhookRequest\x1a\".identity.v1.UpdateWebhookResponse\"\x13\xea\xe0\x18\x0f\n\rwrite:webhook\x12k\n\rDeleteWebhook\x12!.identity.v1.DeleteWebhookRequest\x1a\".identity.v1.DeleteWebhookResponse\"\x13\xea\xe0\x18\x0f\n\rwrite:webhook\x12}\n\x13RotateWebhookSecret\x12\'.identity.v1.RotateWebhookSecretRequest\x1a(.identity.v1.RotateWebhookSecretResponse\"\x13\xea\xe0\x18\x0f\n\rwrite:webhook\x12\x82\x01\n\x15ListWebhookDeliveries\x12).identity.v1.ListWebhookDeliveriesRequest\x1a*.identity.v1.ListWebhookDeliveriesResponse\"\x12\xea\xe0\x18\x0e\n\x0cread:webhook\x12\x83\x01\n\x15ResendWebhookDelivery\x12).identity.v1.ResendWebhookDeliveryRequest\x1a*.identity.v1.ResendWebhookDeliveryResponse\"\x13\xea\xe0\x18\x0f\n\rwrite:webhookb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -39,6 +39,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_WEBHOOK'].fields_by_name['url']._serialized_options = b'\362\340\030\003\020\200\020'
   _globals['_CREATEWEBHOOKREQUEST'].fields_by_name['url']._loaded_options = None
   _globals['_CREATEWEBHOOKREQUEST'].fields_by_name['url']._serialized_options = b'\362\340\030\005\010\001\020\200\020'
+  _globals['_CREATEWEBHOOKRESPONSE'].fields_by_name['secret']._loaded_options = None
+  _globals['_CREATEWEBHOOKRESPONSE'].fields_by_name['secret']._serialized_options = b'\200\001\001'
   _globals['_GETWEBHOOKREQUEST'].fields_by_name['webhook_id']._loaded_options = None
   _globals['_GETWEBHOOKREQUEST'].fields_by_name['webhook_id']._serialized_options = b'\362\340\030\002\010\001'
   _globals['_UPDATEWEBHOOKREQUEST'].fields_by_name['webhook']._loaded_options = None
@@ -47,6 +49,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_DELETEWEBHOOKREQUEST'].fields_by_name['webhook_id']._serialized_options = b'\362\340\030\002\010\001'
   _globals['_ROTATEWEBHOOKSECRETREQUEST'].fields_by_name['webhook_id']._loaded_options = None
   _globals['_ROTATEWEBHOOKSECRETREQUEST'].fields_by_name['webhook_id']._serialized_options = b'\362\340\030\002\010\001'
+  _globals['_ROTATEWEBHOOKSECRETRESPONSE'].fields_by_name['secret']._loaded_options = None
+  _globals['_ROTATEWEBHOOKSECRETRESPONSE'].fields_by_name['secret']._serialized_options = b'\200\001\001'
   _globals['_LISTWEBHOOKDELIVERIESREQUEST'].fields_by_name['webhook_id']._loaded_options = None
   _globals['_LISTWEBHOOKDELIVERIESREQUEST'].fields_by_name['webhook_id']._serialized_options = b'\362\340\030\002\010\001'
   _globals['_RESENDWEBHOOKDELIVERYREQUEST'].fields_by_name['webhook_id']._loaded_options = None
@@ -69,8 +73,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_WEBHOOKSERVICE'].methods_by_name['ListWebhookDeliveries']._serialized_options = b'\352\340\030\016\n\014read:webhook'
   _globals['_WEBHOOKSERVICE'].methods_by_name['ResendWebhookDelivery']._loaded_options = None
   _globals['_WEBHOOKSERVICE'].methods_by_name['ResendWebhookDelivery']._serialized_options = b'\352\340\030\017\n\rwrite:webhook'
-  _globals['_WEBHOOKDELIVERYSTATE']._serialized_start=2088
-  _globals['_WEBHOOKDELIVERYSTATE']._serialized_end=2259
+  _globals['_WEBHOOKDELIVERYSTATE']._serialized_start=2098
+  _globals['_WEBHOOKDELIVERYSTATE']._serialized_end=2269
   _globals['_WEBHOOK']._serialized_start=169
   _globals['_WEBHOOK']._serialized_end=364
   _globals['_WEBHOOKDELIVERY']._serialized_start=367
@@ -78,35 +82,35 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_CREATEWEBHOOKREQUEST']._serialized_start=738
   _globals['_CREATEWEBHOOKREQUEST']._serialized_end=847
   _globals['_CREATEWEBHOOKRESPONSE']._serialized_start=849
-  _globals['_CREATEWEBHOOKRESPONSE']._serialized_end=927
-  _globals['_GETWEBHOOKREQUEST']._serialized_start=929
-  _globals['_GETWEBHOOKREQUEST']._serialized_end=976
-  _globals['_GETWEBHOOKRESPONSE']._serialized_start=978
-  _globals['_GETWEBHOOKRESPONSE']._serialized_end=1037
-  _globals['_LISTWEBHOOKSREQUEST']._serialized_start=1039
-  _globals['_LISTWEBHOOKSREQUEST']._serialized_end=1099
-  _globals['_LISTWEBHOOKSRESPONSE']._serialized_start=1101
-  _globals['_LISTWEBHOOKSRESPONSE']._serialized_end=1188
-  _globals['_UPDATEWEBHOOKREQUEST']._serialized_start=1190
-  _globals['_UPDATEWEBHOOKREQUEST']._serialized_end=1308
-  _globals['_UPDATEWEBHOOKRESPONSE']._serialized_start=1310
-  _globals['_UPDATEWEBHOOKRESPONSE']._serialized_end=1372
-  _globals['_DELETEWEBHOOKREQUEST']._serialized_start=1374
-  _globals['_DELETEWEBHOOKREQUEST']._serialized_end=1424
-  _globals['_DELETEWEBHOOKRESPONSE']._serialized_start=1426
-  _globals['_DELETEWEBHOOKRESPONSE']._serialized_end=1449
-  _globals['_ROTATEWEBHOOKSECRETREQUEST']._serialized_start=1451
-  _globals['_ROTATEWEBHOOKSECRETREQUEST']._serialized_end=1571
-  _globals['_ROTATEWEBHOOKSECRETRESPONSE']._serialized_start=1573
-  _globals['_ROTATEWEBHOOKSECRETRESPONSE']._serialized_end=1657
-  _globals['_LISTWEBHOOKDELIVERIESREQUEST']._serialized_start=1660
-  _globals['_LISTWEBHOOKDELIVERIESREQUEST']._serialized_end=1807
-  _globals['_LISTWEBHOOKDELIVERIESRESPONSE']._serialized_start=1809
-  _globals['_LISTWEBHOOKDELIVERIESRESPONSE']._serialized_end=1915
-  _globals['_RESENDWEBHOOKDELIVERYREQUEST']._serialized_start=1917
-  _globals['_RESENDWEBHOOKDELIVERYREQUEST']._serialized_end=2004
-  _globals['_RESENDWEBHOOKDELIVERYRESPONSE']._serialized_start=2006
-  _globals['_RESENDWEBHOOKDELIVERYRESPONSE']._serialized_end=2085
-  _globals['_WEBHOOKSERVICE']._serialized_start=2262
-  _globals['_WEBHOOKSERVICE']._serialized_end=3203
+  _globals['_CREATEWEBHOOKRESPONSE']._serialized_end=932
+  _globals['_GETWEBHOOKREQUEST']._serialized_start=934
+  _globals['_GETWEBHOOKREQUEST']._serialized_end=981
+  _globals['_GETWEBHOOKRESPONSE']._serialized_start=983
+  _globals['_GETWEBHOOKRESPONSE']._serialized_end=1042
+  _globals['_LISTWEBHOOKSREQUEST']._serialized_start=1044
+  _globals['_LISTWEBHOOKSREQUEST']._serialized_end=1104
+  _globals['_LISTWEBHOOKSRESPONSE']._serialized_start=1106
+  _globals['_LISTWEBHOOKSRESPONSE']._serialized_end=1193
+  _globals['_UPDATEWEBHOOKREQUEST']._serialized_start=1195
+  _globals['_UPDATEWEBHOOKREQUEST']._serialized_end=1313
+  _globals['_UPDATEWEBHOOKRESPONSE']._serialized_start=1315
+  _globals['_UPDATEWEBHOOKRESPONSE']._serialized_end=1377
+  _globals['_DELETEWEBHOOKREQUEST']._serialized_start=1379
+  _globals['_DELETEWEBHOOKREQUEST']._serialized_end=1429
+  _globals['_DELETEWEBHOOKRESPONSE']._serialized_start=1431
+  _globals['_DELETEWEBHOOKRESPONSE']._serialized_end=1454
+  _globals['_ROTATEWEBHOOKSECRETREQUEST']._serialized_start=1456
+  _globals['_ROTATEWEBHOOKSECRETREQUEST']._serialized_end=1576
+  _globals['_ROTATEWEBHOOKSECRETRESPONSE']._serialized_start=1578
+  _globals['_ROTATEWEBHOOKSECRETRESPONSE']._serialized_end=1667
+  _globals['_LISTWEBHOOKDELIVERIESREQUEST']._serialized_start=1670
+  _globals['_LISTWEBHOOKDELIVERIESREQUEST']._serialized_end=1817
+  _globals['_LISTWEBHOOKDELIVERIESRESPONSE']._serialized_start=1819
+  _globals['_LISTWEBHOOKDELIVERIESRESPONSE']._serialized_end=1925
+  _globals['_RESENDWEBHOOKDELIVERYREQUEST']._serialized_start=1927
+  _globals['_RESENDWEBHOOKDELIVERYREQUEST']._serialized_end=2014
+  _globals['_RESENDWEBHOOKDELIVERYRESPONSE']._serialized_start=2016
+  _globals['_RESENDWEBHOOKDELIVERYRESPONSE']._serialized_end=2095
+  _globals['_WEBHOOKSERVICE']._serialized_start=2272
+  _globals['_WEBHOOKSERVICE']._serialized_end=3213
 # @@protoc_insertion_point(module_scope)

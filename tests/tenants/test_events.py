@@ -80,7 +80,7 @@ def test_of_writers_that_expect_one_version_one_wins_and_positions_have_no_gap(s
             return conflict.reason
 
     with ThreadPoolExecutor(8) as threads:
-        assert sorted(threads.map(write, names * 4)) == ["1"] * 2 + ["VERSION_CONFLICT"] * 6
+        assert sorted(threads.map(write, names * 4)) == ["1"] * 2 + ["STALE_VERSION"] * 6
     with store() as events:
         positions = [event.position for event in events.load_all()]
     assert positions == list(range(1, len(positions) + 1))

@@ -4,7 +4,7 @@ from identity import errors
 from identity.server.access.caller import Caller
 from identity.server.access.model import Place, Role
 from identity.server.audit.rows import COLUMNS, AuditEvent, Filter, streamed, whole_log
-from identity.server.paging import MAX_SIZE, Listing
+from identity.server.paging import MAX_SIZE, Listing, listable
 from identity.server.parts import Parts
 
 EXPORT_SIZE = 500
@@ -13,7 +13,7 @@ _NEWEST = "ORDER BY created_unix DESC, id DESC"
 _SIDE = f"""(
     SELECT {COLUMNS} FROM koder_id.audit_log
     WHERE {{where}} AND (created_unix, id) < (:created_unix, :id)
-        AND (CAST(:only AS bigint[]) IS NULL OR id = ANY (CAST(:only AS bigint[])))
+        AND {listable("id")}
     {_NEWEST} LIMIT :limit
 )"""
 

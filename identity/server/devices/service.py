@@ -21,7 +21,7 @@ from identity.server.devices.rows import (
     refuse_service_account,
 )
 from identity.server.members.roster import ORG_MEMBERS
-from identity.server.paging import Listing
+from identity.server.paging import Listing, listable
 from identity.server.tokens import minting
 from identity.server.tokens import rows as tokens
 
@@ -79,7 +79,7 @@ class Devices:
             found = tx.all(
                 Device,
                 f"""{_select(org_id, user_id)} AND id > :after AND (:show_revoked OR revoked_unix IS NULL)
-                    AND (CAST(:only AS bigint[]) IS NULL OR id = ANY (CAST(:only AS bigint[])))
+                    AND {listable("id")}
                 ORDER BY id LIMIT :limit""",
                 only=tx.authorize_list(),
                 org_id=org_id,

@@ -11,7 +11,7 @@ from identity.server.access.model import Place, Role
 from identity.server.access.tx import Tx
 from identity.server.db.names import ORG_SLUGS
 from identity.server.orgs.rows import SELECT, Org, get_org, insert_org
-from identity.server.paging import Listing
+from identity.server.paging import Listing, listable
 from identity.server.renaming import rename
 from identity.server.retention.ending import end_org
 
@@ -49,8 +49,8 @@ class Orgs:
         page = caller.page
         with self._gate.read(caller, deferred=True) as tx:
             own = tx.column(
-                """SELECT org_id FROM koder_id.org_member WHERE user_id = :id AND org_id > :after
-                    AND (CAST(:only AS bigint[]) IS NULL OR org_id = ANY (CAST(:only AS bigint[])))
+                f"""SELECT org_id FROM koder_id.org_member WHERE user_id = :id AND org_id > :after
+                    AND {listable("org_id")}
                 ORDER BY org_id LIMIT :limit""",
                 only=tx.authorize_list(),
                 id=tx.user_id,

@@ -8,7 +8,7 @@ from identity.server.access.model import Place, Role
 from identity.server.access.tx import Tx
 from identity.server.db import places
 from identity.server.db.names import project_slugs
-from identity.server.paging import Listing
+from identity.server.paging import Listing, listable
 from identity.server.renaming import rename
 
 MAX_PROJECTS = 10_000
@@ -49,7 +49,7 @@ class Projects:
             found = tx.all(
                 Project,
                 f"""{_SELECT} AND id > :after
-                    AND (CAST(:only AS bigint[]) IS NULL OR id = ANY (CAST(:only AS bigint[])))
+                    AND {listable("id")}
                 ORDER BY id LIMIT :limit""",
                 only=tx.authorize_list(),
                 workspace_id=workspace_id,

@@ -1,12 +1,14 @@
 """Conversions that every servicer needs."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 from google.protobuf.duration_pb2 import Duration
 from google.protobuf.message import Message
 from google.protobuf.timestamp_pb2 import Timestamp
 
 from identity import errors
+
+Id = TypeVar("Id", int, str)
 
 
 def timestamp(unix: float | None) -> Timestamp | None:
@@ -27,7 +29,7 @@ def seconds(message: Message, field: str) -> float | None:
     return float(value.seconds + value.nanos / 1e9) if message.HasField(field) else None
 
 
-def required_id(value: int, field: str) -> int:
+def required_id(value: Id, field: str) -> Id:
     """For an id inside a resource, whose message cannot require it."""
     if not value:
         raise errors.invalid(field, "be set")

@@ -16,7 +16,7 @@ from identity.server.access.gate import Gate
 from identity.server.access.tx import Tx
 from identity.server.clock import DAY
 from identity.server.db.sql import new_id
-from identity.server.paging import Listing
+from identity.server.paging import Listing, listable
 from identity.server.sso.clients import usable_client
 from identity.server.sso.scopes import EMAIL, PROFILE, SsoScopes
 from identity.server.tokens import minting
@@ -34,14 +34,14 @@ SELECT g.id, client_id, c.display_name AS client_name, g.scopes, g.created_unix
 FROM koder_id.sso_grant g JOIN koder_id.sso_client c USING (client_id)
 WHERE g.user_id = :user_id AND g.id > :after ORDER BY g.id LIMIT :limit
 """
-_SESSIONS = """
+_SESSIONS = f"""
 SELECT s.id, client_id, c.display_name AS client_name, s.scopes, s.started_unix AS created_unix,
     t.expires_unix
 FROM koder_id.sso_session s JOIN koder_id.sso_client c USING (client_id)
     JOIN koder_id.token t ON t.user_id = s.user_id AND t.id = s.id
 WHERE s.user_id = :user_id AND s.id > :after
     AND s.started_unix IS NOT NULL AND t.revoked_unix IS NULL AND t.expires_unix > :now
-    AND (CAST(:only AS bigint[]) IS NULL OR s.id = ANY (CAST(:only AS bigint[])))
+    AND {listable("s.id")}
 ORDER BY s.id LIMIT :limit
 """
 
@@ -93,7 +93,9 @@ class Sso:
                 tx, new_id(), tx.user_id, name, scopes.access, ttl=ttl, default_life=SESSION_LIFE
             )
             if token.service_org_id:
-                raise errors.PermissionDenied("NOT_A_PERSON", "a service account cannot authorize a client")
+                raise errors.PermissionDenied(
+                    "SERVICE_ACCOUNT", "a service account cannot authorize a client"
+                )
             # The token is made now, so that whatever ends a user's tokens ends their codes too. Its own
             # secret is thrown away.
             code, expires = secrets.new_secret(tx.user_id, CODE), min(tx.now + CODE_LIFE, token.expires_unix)

@@ -3,7 +3,7 @@ from typing import Any
 from identity.server.access.caller import Caller
 from identity.server.db.sweeps import Sweep
 from identity.server.parts import Parts
-from identity.server.rpc.wire import changes, seconds, timestamp
+from identity.server.rpc.wire import changes, required_id, seconds, timestamp
 from identity.server.sso.clients import Client, Clients
 from identity.server.sso.oauth import OAuth
 from identity.server.sso.revocations import Revocation, Revocations
@@ -73,10 +73,9 @@ class SsoRegistryServicer:
     def UpdateSsoClient(
         self, request: pb.UpdateSsoClientRequest, caller: Caller
     ) -> pb.UpdateSsoClientResponse:
-        new = changes(request, request, "display_name", "redirect_uris", "allowed_scopes")
-        return pb.UpdateSsoClientResponse(
-            client=_client(self._clients.update(caller, request.client_id, new))
-        )
+        new = changes(request, request.client, "display_name", "redirect_uris", "allowed_scopes")
+        client = self._clients.update(caller, required_id(request.client.client_id, "client.client_id"), new)
+        return pb.UpdateSsoClientResponse(client=_client(client))
 
     def RotateSsoClientSecret(
         self, request: pb.RotateSsoClientSecretRequest, caller: Caller

@@ -12,7 +12,7 @@ from identity.server.access.gate import Gate
 from identity.server.access.model import Place, Role
 from identity.server.access.tx import Tx
 from identity.server.clock import DAY
-from identity.server.paging import Listing
+from identity.server.paging import Listing, listable
 from identity.server.service_accounts.homes import Homes
 from identity.server.tokens import minting
 from identity.server.tokens.ending import end_tokens
@@ -99,7 +99,7 @@ class Tokens:
                 f"""{SELECT} AND (created_unix, id) > (:created_unix, :id)
                     AND (:show_ended OR (revoked_unix IS NULL AND expires_unix > :now))
                     {"" if labels is None else _KEYS}
-                    AND (CAST(:only AS bigint[]) IS NULL OR id = ANY (CAST(:only AS bigint[])))
+                    AND {listable("id")}
                 ORDER BY created_unix, id LIMIT :limit""",
                 only=tx.authorize_list(),
                 user_id=owner_id,

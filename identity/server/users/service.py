@@ -33,7 +33,7 @@ class Users:
             with self._gate.read(caller, user_id=user_id) as tx:
                 return get_user(tx, tx.user_id)
         with self._gate.read(caller, deferred=True) as tx:
-            profile = profiles(tx, [user_id]).get(user_id) if _shares_an_org(tx, user_id) else None
+            profile = profiles(tx, [user_id]).get(user_id) if shares_an_org(tx, user_id) else None
             if profile is None:
                 raise errors.not_found()
             tx.authorize_other_user(user_id)
@@ -85,7 +85,7 @@ class Users:
             end_user(tx, user.id)
 
 
-def _shares_an_org(tx: Tx, user_id: int) -> bool:
+def shares_an_org(tx: Tx, user_id: int) -> bool:
     own = tx.column("SELECT org_id FROM koder_id.org_member WHERE user_id = :id", id=tx.user_id)
     own = [place.org_id for place in tx.within_policy([Place(org_id) for org_id in own])]
     query = "SELECT 1 FROM koder_id.org_member WHERE user_id = :id AND org_id = ANY (CAST(:own AS bigint[]))"

@@ -10,7 +10,7 @@ from identity.server.access.caller import Caller
 from identity.server.access.gate import Gate
 from identity.server.access.tx import Tx
 from identity.server.clock import DAY
-from identity.server.paging import Listing
+from identity.server.paging import Listing, listable
 from identity.server.renaming import differing
 from identity.server.throttle import Rate, Throttle
 from identity.server.webhooks import spelling
@@ -71,7 +71,7 @@ class Webhooks:
             found = tx.all(
                 Webhook,
                 f"""{SELECT_WEBHOOKS} WHERE user_id = :user_id AND id > :after
-                    AND (CAST(:only AS bigint[]) IS NULL OR id = ANY (CAST(:only AS bigint[])))
+                    AND {listable("id")}
                 ORDER BY id LIMIT :limit""",
                 only=tx.authorize_list(),
                 user_id=tx.user_id,

@@ -10,20 +10,20 @@ from identity.server.access.tx import Tx
 from identity.server.db import places
 from identity.server.db.names import workspace_slugs
 from identity.server.members.roster import WORKSPACE_MEMBERS
-from identity.server.paging import Listing
+from identity.server.paging import Listing, listable
 from identity.server.renaming import rename
 from identity.server.workspaces.rows import SELECT, Workspace, delete_workspaces, get_workspace
 
 MAX_WORKSPACES = 20_000
 
 # The LIMIT 1 keeps the planner from reading the directory whole, for a merge join.
-_OWN = """
+_OWN = f"""
 SELECT m.workspace_id, p.in_org FROM koder_id.workspace_member m
 CROSS JOIN LATERAL (
     SELECT in_org FROM koder_id.place WHERE kind = 'workspace' AND id = m.workspace_id LIMIT 1
 ) p
 WHERE m.koder_user_id = :user_id AND m.workspace_id > :after AND CAST(:org_id AS bigint) IN (0, p.in_org)
-    AND (CAST(:only AS bigint[]) IS NULL OR m.workspace_id = ANY (CAST(:only AS bigint[])))
+    AND {listable("m.workspace_id")}
 ORDER BY m.workspace_id LIMIT :limit
 """
 
@@ -76,7 +76,7 @@ class Workspaces:
             found = tx.all(
                 Workspace,
                 f"""{SELECT} AND org_id = :org_id AND id > :after
-                    AND (CAST(:only AS bigint[]) IS NULL OR id = ANY (CAST(:only AS bigint[])))
+                    AND {listable("id")}
                 ORDER BY id LIMIT :limit""",
                 only=tx.authorize_list(),
                 org_id=org_id,

@@ -24,13 +24,13 @@ def _revoked(things):
 
 THINGS = {
     "sso_app": lambda things: App(things.service),
+    "client_id": lambda things: things.sso_app.id,
     "sso_session_id": _session_id,
     "sso_grant_id": _grant_id,
 }
 EXTRAS = {
     "AuthorizeClient": lambda things: things.sso_app.request(),
     "CreateSsoClient": lambda things: {"display_name": "Notes", "audience": "notes"},
-    "UpdateSsoClient": lambda things: {"display_name": "Other", **_client(things)},
     "AddRevocation": lambda things: {"kind": REVOCATION_KIND_CLIENT, "subject": App(things.service).id},
     "RemoveRevocation": _revoked,
     **dict.fromkeys(("GetSsoClient", "RotateSsoClientSecret", "DeleteSsoClient"), _client),

@@ -147,7 +147,7 @@ def test_a_refresh_narrows_but_never_widens_and_follows_the_registry(service, ap
     assert works(ann, tokens["access_token"]) and not works(ann, tokens["access_token"], "write:repo")
     tokens = app.refresh(tokens).json()
     assert works(ann, tokens["access_token"], "write:repo")
-    service.operator.UpdateSsoClient(client_id=app.id, allowed_scopes=["profile"])
+    service.operator.UpdateSsoClient(client={"client_id": app.id, "allowed_scopes": ["profile"]})
     tokens = app.refresh(tokens).json()
     assert tokens["scope"] == "profile" and not works(ann, tokens["access_token"])
 

@@ -1,0 +1,1 @@
+"""Handles and slugs, turned into ids."""
