@@ -118,8 +118,13 @@ def rule_of(field):
 
 def id_paths(name):
     """The fields of a request that say what it is about, such as `org_id` or `org.id`."""
-    fields = RPCS[name].input_type.fields
-    return [path for field in fields if (path := field.name if _is_id(field) else _key_of_resource(field))]
+    request = RPCS[name].input_type
+    keys = {_key_of_resource(field) for field in request.fields}
+    return [
+        path
+        for path, field in leaves(request)
+        if field.type == field.TYPE_INT64 and (path in keys or (path == field.name and _is_id(field)))
+    ]
 
 
 def leaves(message, prefix=""):

@@ -93,11 +93,11 @@ class Clients:
     def update(self, caller: Caller, client_id: str, changes: Mapping[str, Any]) -> Client:
         values = dict(changes)
         if values.get("display_name") == "":
-            raise errors.invalid("display_name", "be set")
+            raise errors.invalid("client.display_name", "be set")
         if "redirect_uris" in values:
-            values["redirect_uris"] = _checked_uris(values["redirect_uris"])
+            values["redirect_uris"] = _checked_uris(values["redirect_uris"], "client.redirect_uris")
         if "allowed_scopes" in values:
-            values["allowed_scopes"] = self._checked_scopes(values["allowed_scopes"])
+            values["allowed_scopes"] = self._checked_scopes(values["allowed_scopes"], "client.allowed_scopes")
         with self._gate.write(caller) as tx:
             client = tx.one(Client, _ONE, id=client_id)
             if values:
@@ -127,18 +127,18 @@ class Clients:
             clients = tx.all(Client, query, after=page.after or "", limit=page.limit)
         return page.cut(clients, lambda client: client.client_id)
 
-    def _checked_scopes(self, texts: Iterable[str]) -> list[str]:
-        scopes = SsoScopes.read(texts, self._cached.resources(), "allowed_scopes")
+    def _checked_scopes(self, texts: Iterable[str], field: str = "allowed_scopes") -> list[str]:
+        scopes = SsoScopes.read(texts, self._cached.resources(), field)
         if any(scope.resource == "system" for scope in scopes.access):
-            raise errors.invalid("allowed_scopes", "name no system scope")
+            raise errors.invalid(field, "name no system scope")
         return scopes.texts
 
 
-def _checked_uris(uris: Iterable[str]) -> list[str]:
+def _checked_uris(uris: Iterable[str], field: str = "redirect_uris") -> list[str]:
     unique = list(dict.fromkeys(uris))
     if not all(map(_is_redirect_uri, unique)):
         raise errors.invalid(
-            "redirect_uris",
+            field,
             "be https, http on loopback, or a scheme such as com.example.app, with no login, # or *",
         )
     return unique

@@ -147,6 +147,8 @@ def test_a_refresh_narrows_but_never_widens_and_follows_the_registry(service, ap
     assert works(ann, tokens["access_token"]) and not works(ann, tokens["access_token"], "write:repo")
     tokens = app.refresh(tokens).json()
     assert works(ann, tokens["access_token"], "write:repo")
+    with refused("INVALID_ARGUMENT", "client.client_id must"):
+        service.operator.UpdateSsoClient(client={"allowed_scopes": ["profile"]})
     service.operator.UpdateSsoClient(client={"client_id": app.id, "allowed_scopes": ["profile"]})
     tokens = app.refresh(tokens).json()
     assert tokens["scope"] == "profile" and not works(ann, tokens["access_token"])
