@@ -1,7 +1,8 @@
 """Work that repeats in the background of every worker."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import chain, repeat
 
 import structlog
 
@@ -18,8 +19,9 @@ class Jobs:
         self.by_name: dict[str, Callable[[], object]] = {}
         self._threads: list[threading.Thread] = []
 
-    def every(self, seconds: float, name: str, job: Callable[[], object]) -> None:
-        thread = threading.Thread(target=self._repeat, args=(seconds, name, job), name=name, daemon=True)
+    def every(self, seconds: float, name: str, job: Callable[[], object], *, at_once: bool = False) -> None:
+        waits = chain([0] * at_once, repeat(seconds))
+        thread = threading.Thread(target=self._repeat, args=(waits, name, job), name=name, daemon=True)
         self._threads.append(thread)
         self.by_name[name] = job
 
@@ -33,9 +35,9 @@ class Jobs:
             if thread.is_alive():
                 thread.join(1)
 
-    def _repeat(self, seconds: float, name: str, job: Callable[[], object]) -> None:
+    def _repeat(self, waits: Iterator[float], name: str, job: Callable[[], object]) -> None:
         failing = False
-        while not self.stopping.wait(seconds):
+        while not self.stopping.wait(next(waits)):
             try:
                 job()
             except Exception as error:

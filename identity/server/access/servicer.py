@@ -46,7 +46,8 @@ class AccessServicer:
 
 def _encoded_checks() -> Any:
     """BatchCheckRequest, but with each check left as bytes."""
-    field = FieldDescriptorProto(name="checks", number=1, type="TYPE_BYTES", label="LABEL_REPEATED")
+    kind, label = FieldDescriptorProto.TYPE_BYTES, FieldDescriptorProto.LABEL_REPEATED
+    field = FieldDescriptorProto(name="checks", number=1, type=kind, label=label)
     file = FileDescriptorProto(name="checks", message_type=[DescriptorProto(name="Checks", field=[field])])
     return GetMessages([file])["Checks"]
 

@@ -45,5 +45,5 @@ def wire(parts: Parts) -> list[object]:
     scrapes = Scrapes(parts)
     parts.routes.add("GET", "/metrics", scrapes.answer)
     parts.jobs.every(SAMPLE_SECONDS, "sample metrics", scrapes.sample)
-    parts.jobs.every(LOOK_SECONDS, "look at growth", Growth(parts.pools, parts.clock).look)
+    parts.jobs.every(LOOK_SECONDS, "look at growth", Growth(parts.pools, parts.clock).look, at_once=True)
     return []

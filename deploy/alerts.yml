@@ -1,0 +1,70 @@
+# Prometheus rules. docs/monitoring.md describes the metrics.
+groups:
+  - name: foundation-identity
+    rules:
+      - alert: IdentityNotScraped
+        expr: absent(identity_pool_connections_limit)
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "No replica gives metrics. Check that one runs, and that IDENTITY_METRICS_NETWORKS admits Prometheus."
+      - alert: IdentityFailingCalls
+        expr: >-
+          sum(rate(identity_call_seconds_count{status=~"UNAVAILABLE|INTERNAL|500|503"}[5m]))
+          / sum(rate(identity_call_seconds_count[5m])) > 0.01
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "Over 1% of calls get no answer. Run identity doctor, and read the log."
+      - alert: IdentityLostPostgres
+        expr: identity_follow_lag_seconds > 5
+        for: 30s
+        labels:
+          severity: critical
+        annotations:
+          summary: "A worker of {{ $labels.instance }} cannot read Postgres. Its cached answers end within 60 s."
+      - alert: IdentitySlowChecks
+        expr: >-
+          histogram_quantile(0.99, sum by (le) (rate(identity_call_seconds_bucket{method="AccessService/Check"}[5m])))
+          > 0.05
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The p99 of Check is over 50 ms. Look at cache misses and the pool, then add workers."
+      - alert: IdentityUnconfirmedChanges
+        expr: sum(increase(identity_unconfirmed_changes_total[5m])) > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Revocations take up to 2 s, since not every worker confirms them. Check Redis."
+      - alert: IdentityPoolNearlyFull
+        expr: avg_over_time(identity_pool_connections_in_use[5m]) / identity_pool_connections_limit > 0.7
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The {{ $labels.pool }} pool of {{ $labels.instance }} is mostly in use. Look for slow queries and locks."
+      - alert: IdentityAuditRowsLost
+        expr: sum(increase(identity_audit_failures_total[10m])) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "A change committed without its audit row. The log has the cause."
+      - alert: IdentityCrossTenantAttempts
+        expr: sum(rate(identity_cross_tenant_attempts_total[5m])) > 1
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Someone keeps asking for other tenants' data. The log names the sender, as cross-tenant attempt."
+      - alert: IdentityOutgrowingPostgres
+        expr: max by (measure) (identity_sharding_threshold_ratio) >= 1
+        for: 1h
+        labels:
+          severity: info
+        annotations:
+          summary: "{{ $labels.measure }} is past the size at which to consider Citus."
