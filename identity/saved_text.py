@@ -17,7 +17,10 @@ _MARKS = (
 def read_saved(path: Path, max_bytes: int = MAX_BYTES) -> str:
     """With no byte-order mark, and with \\n for every line end. Raises OSError or ValueError."""
     with path.open("rb") as file:
-        data = file.read(max_bytes + 1)
+        return as_text(file.read(max_bytes + 1), max_bytes)
+
+
+def as_text(data: bytes, max_bytes: int = MAX_BYTES) -> str:
     if len(data) > max_bytes:
         raise ValueError(f"it is over {max_bytes:,} bytes")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)

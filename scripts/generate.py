@@ -1,4 +1,4 @@
-"""Generates identity/v1/ and docs/api.md from protos/. With --check, only fails if they are stale."""
+"""Generates the stubs and the manual's references. With --check, only fails if they are stale."""
 
 import subprocess
 import sys
@@ -7,14 +7,18 @@ import tempfile
 from pathlib import Path
 
 from api_reference import reference
+from references import commands, settings
 
 ROOT = Path(__file__).resolve().parent.parent
 STUBS = Path("identity/v1")
-REFERENCE = Path("docs/api.md")
+API, SETTINGS, COMMANDS = (Path(f"docs/{name}.md") for name in ("api", "settings", "commands"))
 
 
 def generated_under(root: Path) -> dict[Path, bytes]:
-    files = [*(root / STUBS).glob("*_pb2*.py*"), *root.glob(str(REFERENCE))]
+    files = [
+        *(root / STUBS).glob("*_pb2*.py*"),
+        *filter(Path.exists, (root / API, root / SETTINGS, root / COMMANDS)),
+    ]
     return {file.relative_to(root): file.read_bytes() for file in files}
 
 
@@ -30,7 +34,8 @@ def generate() -> dict[Path, bytes]:
             command += [f"--plugin={tools / f'protoc-gen-{plugin}'}", f"--{plugin}_out=quiet:{out}"]
         if subprocess.run([*command, *protos], cwd=ROOT).returncode:
             sys.exit("protoc failed")
-        return generated_under(Path(out)) | {REFERENCE: reference(descriptors.read_bytes()).encode()}
+        pages = {API: reference(descriptors.read_bytes()), SETTINGS: settings(), COMMANDS: commands()}
+        return generated_under(Path(out)) | {path: text.encode() for path, text in pages.items()}
 
 
 def main() -> None:

@@ -3,18 +3,26 @@
 import importlib
 import pkgutil
 import sys
+from typing import TYPE_CHECKING
 
 from identity.server.startup import StartupError
+
+if TYPE_CHECKING:
+    from typer import Typer
+
+
+def load() -> "Typer":
+    from identity.cli.commands import app
+
+    # The other modules here add their commands to `app`.
+    for module in pkgutil.iter_modules(__path__, f"{__name__}."):
+        importlib.import_module(module.name)
+    return app
 
 
 def main() -> None:
     try:
-        from identity.cli.commands import app
-
-        # Each other module here adds its commands to `app`.
-        for module in pkgutil.iter_modules(__path__, f"{__name__}."):
-            importlib.import_module(module.name)
-        app(prog_name="identity")
+        load()(prog_name="identity")
     except StartupError as error:
         sys.exit(f"identity: {error}")
     except ModuleNotFoundError as error:

@@ -1,28 +1,56 @@
-"""`identity audit`: export the log, and verify it."""
+"""`identity audit`. `list` calls the server; the others read the database, across tenants."""
 
 import re
 import sys
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Annotated
+from itertools import islice
+from typing import Annotated
 
 import typer
 
 from identity import errors
-from identity.cli.commands import DataDir, app
-from identity.scopes import INVISIBLE, MAX_ID
-from identity.server.startup import StartupError
+from identity.cli.calling import Call, calls, group
+from identity.cli.commands import DataDir, opened
+from identity.cli.typed import InOrg, moment, tidy
+from identity.scopes import MAX_ID
 
-if TYPE_CHECKING:
-    from identity.server.parts import Parts
+audit = group("audit", "List, export and verify the audit log.")
 
-audit = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Export or verify the audit log.")
-app.add_typer(audit, name="audit")
+Id = Annotated[int | None, typer.Option(metavar="ID", min=0, max=MAX_ID, help="Only rows with this id.")]
+Who = Annotated[str | None, typer.Option(metavar="USER", help="A handle or an id.")]
+Action = Annotated[str | None, typer.Option(metavar="NAME", help="Such as create, delete or read_admin.")]
+Resource = Annotated[str | None, typer.Option(metavar="NAME", help="Such as token or org_member.")]
+Time = Annotated[
+    str | None, typer.Option(metavar="TIME", help="ISO 8601, in UTC by default; or an age, such as 7d.")
+]
 
-Id = Annotated[int | None, typer.Option(metavar="ID", min=0, max=MAX_ID)]
-Name = Annotated[str | None, typer.Option(metavar="NAME")]
-Time = Annotated[str | None, typer.Option(metavar="TIME", help="ISO 8601; in UTC unless it has an offset.")]
+
+@calls(audit, "list")
+def list_(
+    call: Call,
+    org: InOrg = None,
+    actor: Who = None,
+    target: Who = None,
+    action: Action = None,
+    resource: Resource = None,
+    resource_id: Id = None,
+    since: Time = None,
+    before: Time = None,
+    limit: Annotated[int, typer.Option(metavar="N", min=0, max=10**9, help="The most rows; 0 is all.")] = 50,
+) -> None:
+    """List your events or an org's, newest first."""
+    filter_ = {
+        "start_time": moment(since, "--since"),
+        "end_time": moment(before, "--before"),
+        # The actor 0 is a job.
+        "actor_user_id": None if actor is None else 0 if tidy(actor) == "0" else call.user_id(actor),
+        "target_user_id": call.user_id(target),
+        "action": _word(action),
+        "resource": _word(resource),
+        "resource_id": resource_id,
+    }
+    asked = {"org_id": call.place_id("org", org), "filter": filter_, "page_size": limit or 1000}
+    found = islice(call.each("Audit/ListAuditEvents", **asked), limit or None)
+    call.show_all(found, "create_time actor_user_id action resource resource_id target_user_id payload")
 
 
 @audit.command()
@@ -31,8 +59,8 @@ def export(
     org: Id = None,
     actor: Id = None,
     target: Id = None,
-    action: Name = None,
-    resource: Name = None,
+    action: Action = None,
+    resource: Resource = None,
     resource_id: Id = None,
     since: Time = None,
     before: Time = None,
@@ -40,14 +68,15 @@ def export(
     """Write every tenant's audit rows to standard output as JSON Lines, newest first."""
     from identity.server.audit.rows import Filter
     from identity.server.audit.service import Audit
+    from identity.server.config import load_settings
 
     try:
         filter_ = Filter(
             org_id=org,
             actor_user_id=actor,
             target_user_id=target,
-            action=_typed(action),
-            resource=_typed(resource),
+            action=_word(action),
+            resource=_word(resource),
             resource_id=resource_id,
             start_unix=_unix(since, "--since"),
             end_unix=_unix(before, "--before"),
@@ -55,7 +84,7 @@ def export(
     except errors.InvalidArgument as error:
         message = error.message.replace("filter.end_time", "--before").replace("filter.", "--")
         raise typer.BadParameter(message) from None
-    with _parts(data_dir) as parts:
+    with opened(load_settings(data_dir=data_dir)) as parts:
         sys.stdout.writelines(Audit(parts).export_all(filter_))
 
 
@@ -69,11 +98,12 @@ def verify(
     """Check the audit log against its seals. Exits 1 if a row was changed, removed or inserted."""
     from identity.server.audit import verify as verifying
     from identity.server.audit.trail import iso_time
+    from identity.server.config import load_settings
 
     # An empty one is refused too: a script that has lost its head must not pass.
-    if head is not None and not re.fullmatch(r"0:|[1-9][0-9]{0,18}:[0-9a-f]{64}", head := _typed(head) or ""):
+    if head is not None and not re.fullmatch(r"0:|[1-9][0-9]{0,18}:[0-9a-f]{64}", head := _word(head) or ""):
         raise typer.BadParameter("--head must be a head that an earlier run printed")
-    with _parts(data_dir) as parts:
+    with opened(load_settings(data_dir=data_dir)) as parts:
         report = verifying.verify(parts, head)
     for fault in report.faults:
         typer.echo(fault.text)
@@ -87,31 +117,10 @@ def verify(
     typer.echo(f"head {report.last.head}")
 
 
-@contextmanager
-def _parts(data_dir: str | None) -> Iterator["Parts"]:
-    from sqlalchemy.exc import SQLAlchemyError
-
-    from identity.server.config import load_settings
-    from identity.server.connect import first_line
-    from identity.server.deployment import reachable
-    from identity.server.parts import Parts
-
-    try:
-        with closing(Parts(reachable(load_settings(data_dir=data_dir)))) as parts:
-            yield parts
-    except SQLAlchemyError as error:
-        raise StartupError(f"cannot read the audit log: {first_line(error)}") from None
-
-
-def _typed(text: str | None) -> str | None:
-    return (text or "").strip(INVISIBLE).strip().lower() or None
+def _word(text: str | None) -> str | None:
+    return tidy(text).lower() or None
 
 
 def _unix(text: str | None, flag: str) -> float | None:
-    if text is None:
-        return None
-    try:
-        moment = datetime.fromisoformat((_typed(text) or "").upper())
-    except ValueError:
-        raise errors.invalid(flag, "be a time such as 2030-01-31 or 2030-01-31T09:00:00+01:00") from None
-    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+    found = moment(text, flag)
+    return found.timestamp() if found else None

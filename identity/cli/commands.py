@@ -1,13 +1,19 @@
 """The commands and their flags. Each imports what it needs when it runs, so that --help is quick."""
 
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from identity.cli import env_file
+from identity.cli.output import note
+from identity.server.startup import StartupError
 from identity.version import VERSION
 
 if TYPE_CHECKING:
     from identity.server.config import Settings
+    from identity.server.parts import Parts
 
 # Typer's own tracebacks can show local variables, and those hold passwords.
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -26,11 +32,20 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def identity(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
+    env_file_: Annotated[
+        str | None,
+        typer.Option(
+            "--env-file", envvar=env_file.VARIABLE, metavar="FILE", help="Settings. [default: .env]"
+        ),
+    ] = None,
 ) -> None:
     """Who is this, and may they do that here?"""
+    if context.invoked_subcommand != "lint":  # It runs in other projects, whose file is not for us.
+        env_file.load(env_file_)
 
 
 @app.command()
@@ -121,7 +136,7 @@ def bootstrap(
         with deployment.embedded_postgres(given) as superuser_url:
             settings = deployment.prepared(given, superuser_url, reset_passwords=True)
             written = deployment.give_operator_token(settings, new_token=new_token)
-        _note("The embedded stores are prepared, and `identity serve` needs no settings.")
+        note("The embedded stores are prepared, and `identity serve` needs no settings.")
     elif new_token and given.admin_database_url and not database_url:
         # Run with a server's own settings, a lost token needs no privileged URL.
         preflight.check_postgres(given)
@@ -130,13 +145,13 @@ def bootstrap(
         settings = deployment.prepared(given, given.database_url, reset_passwords=reset_passwords)
         written = deployment.give_operator_token(settings, new_token=new_token)
         _print_store_settings(settings)
-        _note("Serve with these settings" + ("." if settings.redis_url else ", and a REDIS_URL."))
-        _note("Only migrations need IDENTITY_OWNER_DATABASE_URL: a server may go without it.")
-        _note("Only tenant spaces need PROVISIONER_DATABASE_URL.")
+        note("Serve with these settings" + ("." if settings.redis_url else ", and a REDIS_URL."))
+        note("Only migrations need IDENTITY_OWNER_DATABASE_URL: a server may go without it.")
+        note("Only tenant spaces need PROVISIONER_DATABASE_URL.")
     if written:
-        _note(f"The operator's token is in {token_file(given.data_dir)}")
+        note(f"The operator's token is in {token_file(given.data_dir)}")
     else:
-        _note("There is an operator already. If the token is lost, add --new-token.")
+        note("There is an operator already. If the token is lost, add --new-token.")
 
 
 @app.command()
@@ -150,7 +165,6 @@ def migrate(
     from identity.server.citus import distribute
     from identity.server.config import load_settings
     from identity.server.deployment import apply_migrations
-    from identity.server.startup import StartupError
 
     settings = load_settings(data_dir=data_dir)
     if citus and not settings.owner_database_url:
@@ -171,5 +185,18 @@ def _print_store_settings(settings: "Settings") -> None:
             typer.echo(f"{variable_name(field)}={value}")
 
 
-def _note(text: str) -> None:
-    typer.echo(text, err=True)
+@contextmanager
+def opened(settings: "Settings") -> Iterator["Parts"]:
+    """For a command that works on the stores themselves: those that the settings name, or the embedded."""
+    from sqlalchemy.exc import SQLAlchemyError
+
+    from identity.server.connect import first_line
+    from identity.server.deployment import reachable
+    from identity.server.parts import Parts
+
+    try:
+        with closing(Parts(reachable(settings))) as parts:
+            yield parts
+    except SQLAlchemyError as error:
+        cause = first_line(getattr(error, "orig", error))
+        raise StartupError(f"Postgres failed: {cause}. Mend that and run it again") from None

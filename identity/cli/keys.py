@@ -1,17 +1,14 @@
 """`identity keys`."""
 
-from contextlib import closing
 from datetime import UTC, datetime
 from typing import Annotated
 
 import typer
 
-from identity.cli.commands import DataDir, app
+from identity.cli.calling import group
+from identity.cli.commands import DataDir, opened
 
-keys = typer.Typer(
-    no_args_is_help=True, rich_markup_mode=None, help="Rotate the signing key or the master key."
-)
-app.add_typer(keys, name="keys")
+keys = group("keys", "Rotate the signing key or the master key.")
 
 
 @keys.command()
@@ -22,11 +19,9 @@ def rotate(
     ] = False,
 ) -> None:
     """Publish a new key for JWTs, which starts to sign in 15 minutes."""
-    from identity.server import deployment
     from identity.server.config import load_settings
-    from identity.server.parts import Parts
 
-    with closing(Parts(deployment.reachable(load_settings(data_dir=data_dir)))) as parts:
+    with opened(load_settings(data_dir=data_dir)) as parts:
         with parts.gate.cross_unattended("identity keys rotate") as work:
             kid, signs = parts.jwts.keys.rotate(work, at_once=now)
         typer.echo(f"Key {kid} is published, and signs from {datetime.fromtimestamp(signs, UTC):%F %T} UTC.")

@@ -19,12 +19,14 @@ class Format(StrEnum):
 def lint(
     paths: Annotated[
         list[Path] | None,
-        typer.Argument(metavar="[PATH]...", readable=False, help="Files and folders. [default: this folder]"),
+        typer.Argument(metavar="PATH", readable=False, help="Files and folders. [default: this folder]"),
     ] = None,
     database_url: Annotated[
         str | None, typer.Option(metavar="URL", help="Judge this live database. Any role will do.")
     ] = None,
-    format_: Annotated[Format, typer.Option("--format", case_sensitive=False)] = Format.TEXT,
+    format_: Annotated[
+        Format, typer.Option("--format", metavar="NAME", case_sensitive=False, help="text, json or sarif.")
+    ] = Format.TEXT,
     advisory: Annotated[bool, typer.Option("--advisory", help="Exit 0 whatever is found.")] = False,
     exclude: Annotated[
         list[str] | None, typer.Option(metavar="GLOB", help="Leave out these files or folders.")

@@ -1,11 +1,12 @@
 """`identity purge`."""
 
-from contextlib import closing
 from typing import Annotated
 
 import typer
 
-from identity.cli.commands import DataDir, app
+from identity.cli.commands import DataDir, app, opened
+from identity.cli.output import note
+from identity.server.startup import StartupError
 
 
 @app.command()
@@ -14,43 +15,32 @@ def purge(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="List what is due, and change nothing.")] = False,
 ) -> None:
     """Purge now what has passed its retention window. A server does so by itself."""
-    from sqlalchemy.exc import SQLAlchemyError
-
     from identity.server import deployment, preflight
     from identity.server.clock import DAY
     from identity.server.config import load_settings
-    from identity.server.parts import Parts
     from identity.server.retention.purge import Purge
     from identity.server.retention.window import Windows
-    from identity.server.startup import StartupError
 
     settings = deployment.reachable(load_settings(data_dir=data_dir))
-    preflight.check_postgres(
-        settings.model_copy(update={"owner_database_url": None})
-    )  # So as not to migrate.
-    if not settings.redis_url:
-        raise StartupError("set REDIS_URL, as for `identity serve`")
-    typer.echo(f"Where no other is set, the window is {settings.retention_days:g} days.")
+    # With no owner's URL, so as not to migrate.
+    preflight.check_postgres(settings.model_copy(update={"owner_database_url": None}))
     done = failed = 0
-    try:
-        with closing(Parts(settings)) as parts:
-            job = Purge(parts.gate, Windows(settings.retention_days * DAY), parts.jobs.stopping)
-            if dry_run:
-                for deletion in job.due():
-                    done += 1
-                    typer.echo(f"Would purge {deletion.kind} {deletion.id}")
-                typer.echo(f"{done:,} due. Nothing was changed.")
-                return
-            for outcome in job.run():
-                if outcome.fault:
-                    failed += 1
-                    typer.echo(f"Failed on {outcome.kind} {outcome.id}: {outcome.fault}", err=True)
-                else:
-                    done += 1
-                    typer.echo(f"Purged {outcome.kind} {outcome.id}: {outcome.rows:,} rows")
-    except SQLAlchemyError as error:
-        cause = str(getattr(error, "orig", error)).partition("\n")[0]
-        raise StartupError(f"the purge stopped: {cause}. Run it again to carry on") from None
+    with opened(settings) as parts:
+        typer.echo(f"Where no other is set, the window is {settings.retention_days:g} days.")
+        job = Purge(parts.gate, Windows(settings.retention_days * DAY), parts.jobs.stopping)
+        if dry_run:
+            for deletion in job.due():
+                done += 1
+                typer.echo(f"Would purge {deletion.kind} {deletion.id}")
+            typer.echo(f"{done:,} due. Nothing was changed.")
+            return
+        for outcome in job.run():
+            if outcome.fault:
+                failed += 1
+                note(f"Failed on {outcome.kind} {outcome.id}: {outcome.fault}")
+            else:
+                done += 1
+                typer.echo(f"Purged {outcome.kind} {outcome.id}: {outcome.rows:,} rows")
     typer.echo(f"{done:,} purged.")
     if failed:
         raise StartupError(f"{failed:,} could not be finished. Mend that and run it again")

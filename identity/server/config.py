@@ -85,7 +85,7 @@ class Settings(BaseSettings):
         default=None,
         validation_alias="DATABASE_URL",
         repr=False,
-        description="Postgres, as the serving role koder_app. Unset, the server runs its own stores.",
+        description="Postgres, as the serving role koder_app. Unset, serve runs its own stores.",
     )
     admin_database_url: _PostgresUrl | None = Field(
         default=None,
@@ -102,7 +102,7 @@ class Settings(BaseSettings):
         default=None,
         validation_alias="PROVISIONER_DATABASE_URL",
         repr=False,
-        description="The database for tenants' schemas, as a login that can create roles and databases.",
+        description="The database for tenants' schemas, as koder_provisioner. Only tenant spaces need it.",
     )
     redis_url: _RedisUrl | None = Field(
         default=None,
@@ -157,13 +157,16 @@ class Settings(BaseSettings):
         description="Seconds that a cached answer lives after its read from Postgres.",
     )
     cache_entries: int = Field(
-        default=20_000, ge=1, le=100_000_000, description="The most entries in a worker's own cache."
+        default=20_000,
+        ge=1,
+        le=100_000_000,
+        description="The most entries in a worker's own cache, at about 1 KB each. The rest are in Redis.",
     )
 
     master_key: str | None = Field(
         default=None,
         repr=False,
-        description="Encrypts the database's keys. During a rotation, two secrets split by a comma.",
+        description="Encrypts the database's keys: 32 characters or more. During a rotation, NEW,OLD.",
     )
     master_key_file: Annotated[Path, AfterValidator(_folder)] | None = Field(
         default=None, description="A file with the master key. With neither, the data folder's master.key."
@@ -171,10 +174,11 @@ class Settings(BaseSettings):
     issuer: (
         Annotated[str, AfterValidator(urls.http_url), AfterValidator(lambda url: url.rstrip("/"))] | None
     ) = Field(
-        default=None, description="The URL at which others reach the HTTP port. By default, its address."
+        default=None,
+        description="The public URL of the HTTP port, and the `iss` of JWTs. Set it if there are replicas.",
     )
     tls_cert_file: Annotated[Path, AfterValidator(_folder)] | None = Field(
-        default=None, description="The certificate chain for both ports, in PEM."
+        default=None, description="The certificate chain for both ports, in PEM. It turns on TLS."
     )
     tls_key_file: Annotated[Path, AfterValidator(_folder)] | None = Field(
         default=None, description="Its private key, in PEM. By default, read from the certificate's file."
@@ -197,7 +201,7 @@ class Settings(BaseSettings):
         default=None,
         validation_alias="FIREBASE_CONFIG",
         repr=False,
-        description="A JSON file that names that project.",
+        description="A JSON file that names that project, read if that is unset.",
     )
     sign_up: bool | None = Field(
         default=None,
@@ -238,7 +242,8 @@ class Settings(BaseSettings):
         description="How a new tenant's auth key starts. By default, ENV_KEY.",
     )
     tenant_migrations: Annotated[Path, AfterValidator(_alembic_project)] | None = Field(
-        default=None, description="The Alembic project of a tenant's starting tables."
+        default=None,
+        description="The Alembic project of a tenant's starting tables. By default, the event store's.",
     )
     shared_tables: Annotated[str, AfterValidator(_table_list)] = Field(
         default="", description="The system schema's tables that tenants may read, split by commas."
@@ -247,10 +252,14 @@ class Settings(BaseSettings):
         default="local", validation_alias="STORAGE_BACKEND", description="Where tenants' objects are."
     )
     storage_bucket: str | None = Field(
-        default=None, validation_alias="STORAGE_BUCKET", description="The bucket of tenants' objects."
+        default=None,
+        validation_alias="STORAGE_BUCKET",
+        description="The bucket of tenants' objects. For `local`, by default `objects`.",
     )
     storage_local_dir: Annotated[Path, AfterValidator(_folder)] | None = Field(
-        default=None, validation_alias="STORAGE_LOCAL_DIR", description="The folder of local buckets."
+        default=None,
+        validation_alias="STORAGE_LOCAL_DIR",
+        description="The folder of local buckets. By default, `storage` in the data folder.",
     )
 
     @property

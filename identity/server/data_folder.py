@@ -2,7 +2,8 @@
 
 import json
 import secrets
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from dataclasses import asdict
 from pathlib import Path
 
@@ -26,6 +27,19 @@ def write_token(data_dir: Path, secret: str) -> None:
         if file.exists():
             file.replace(data_dir / "operator.token.previous")
         write_private(file, secret + "\n")
+
+
+@contextmanager
+def address_noted(data_dir: Path, listen: str) -> Iterator[None]:
+    """Commands send the folder's token there and nowhere else, for as long as this holds the file's lock."""
+    host, _, port = listen.rpartition(":")
+    host = {"0.0.0.0": "127.0.0.1", "[::]": "[::1]"}.get(host, host)
+    with explained(data_dir):
+        write_private(data_dir / "address", f"{host}:{port}\n")
+        lock = Lock(data_dir / "address")
+    with closing(lock):
+        lock.acquire(wait=5)
+        yield
 
 
 def role_passwords(data_dir: Path) -> Passwords:

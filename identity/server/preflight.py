@@ -36,18 +36,27 @@ def check_postgres(settings: Settings) -> None:
     """Checks the roles, then the schema, which it first migrates if it has the owner's URL."""
     assert settings.database_url
     with connect(settings.database_url, "DATABASE_URL") as serving:
-        _check_serving_role(serving)
-        if settings.admin_database_url is None:
-            raise StartupError(f"ADMIN_DATABASE_URL is not set. {_USE_PRINTED}")
-        _check_login(serving, settings.admin_database_url, "ADMIN_DATABASE_URL", "koder_admin")
+        check_roles(serving, settings)
         if settings.owner_database_url:
-            _check_login(serving, settings.owner_database_url, "IDENTITY_OWNER_DATABASE_URL", "koder_owner")
             migrate(settings.owner_database_url)
-        if missing := pending(serving):
-            raise StartupError(
-                f"the schema lacks revision {', '.join(missing)}."
-                " Run `identity migrate`, or `identity bootstrap` on a new database"
-            )
+        check_schema(serving)
+
+
+def check_roles(serving: Connection, settings: Settings) -> None:
+    _check_serving_role(serving)
+    if settings.admin_database_url is None:
+        raise StartupError(f"ADMIN_DATABASE_URL is not set. {_USE_PRINTED}")
+    _check_login(serving, settings.admin_database_url, "ADMIN_DATABASE_URL", "koder_admin")
+    if settings.owner_database_url:
+        _check_login(serving, settings.owner_database_url, "IDENTITY_OWNER_DATABASE_URL", "koder_owner")
+
+
+def check_schema(serving: Connection) -> None:
+    if missing := pending(serving):
+        raise StartupError(
+            f"the schema lacks revision {', '.join(missing)}."
+            " Run `identity migrate`, or `identity bootstrap` on a new database"
+        )
 
 
 def check_redis(settings: Settings) -> None:

@@ -12,26 +12,16 @@ from pathlib import Path
 
 import psutil
 
+from identity.cli.env_file import SETTING
+
 ROOT = Path(__file__).resolve().parents[2]
 COMMAND = [sys.executable, "-m", "identity"]
-_SETTINGS = (
-    "IDENTITY_",
-    "DATABASE_URL",
-    "ADMIN_DATABASE_URL",
-    "REDIS_URL",
-    "ADMIN_TENANT_SLUG",
-    "AUTH_",
-    "ENV_KEY",
-    "FIREBASE_",
-    "MULTI_TENANT_",
-    "PROVISIONER_",
-    "STORAGE_",
-)
 
 
 def environment(extra=None):
-    inherited = {name: value for name, value in os.environ.items() if not name.upper().startswith(_SETTINGS)}
-    return inherited | {"PYTHONPATH": str(ROOT)} | {name: str(value) for name, value in (extra or {}).items()}
+    inherited = {name: value for name, value in os.environ.items() if not SETTING.fullmatch(name.upper())}
+    ours = {"PYTHONPATH": str(ROOT), "IDENTITY_ENV_FILE": os.devnull}
+    return inherited | ours | {name: str(value) for name, value in (extra or {}).items()}
 
 
 def identity(*arguments, env=None):

@@ -6,6 +6,7 @@ import structlog
 
 from identity.server import deployment, preflight, tls
 from identity.server.config import Settings
+from identity.server.data_folder import address_noted
 from identity.server.embedded import EmbeddedPostgres, EmbeddedRedis, EmbeddedStores
 from identity.server.keyring import open_keyring
 from identity.server.logs import configure_logs
@@ -45,6 +46,8 @@ def serve(settings: Settings, supervisor: Supervisor) -> None:
         stack.callback(supervisor.stop)
         settings = settings.model_copy(update={**bound, "owner_database_url": None})
         supervisor.start(settings.model_dump_json(), http)
+        if embedded:
+            stack.enter_context(address_noted(settings.data_dir, settings.listen))
         log.info("serving", grpc=settings.listen, http=settings.http_listen, workers=settings.workers)
         print(welcome(settings, certificates), flush=True)
 

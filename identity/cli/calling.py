@@ -1,0 +1,177 @@
+"""What the commands that make calls have in common: options, names, output and exit codes."""
+
+import importlib
+import inspect
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, wraps
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from identity import errors
+from identity.cli import output
+from identity.cli.commands import app
+from identity.cli.reaching import Reach
+from identity.cli.typed import as_id, duration, tidy
+
+if TYPE_CHECKING:
+    from identity.client import Client
+
+EXIT_CODES = {
+    "INVALID_ARGUMENT": 2,
+    "UNAUTHENTICATED": 3,
+    "NOT_FOUND": 4,
+    "PERMISSION_DENIED": 5,
+    "ALREADY_EXISTS": 6,
+    "FAILED_PRECONDITION": 6,
+    "ABORTED": 6,
+    "RESOURCE_EXHAUSTED": 7,
+    "UNAVAILABLE": 8,
+}
+
+_PATHS = {"org": "a slug", "workspace": "ORG/SLUG", "project": "ORG/WORKSPACE/SLUG"}
+
+
+@dataclass(frozen=True)
+class Call(Reach):
+    """One run of a command. An RPC is named, as `User/GetUser`, so that --help loads no stubs."""
+
+    reason: Annotated[
+        str,
+        typer.Option(metavar="TEXT", help="Why an operator acts on another's things.", show_default=False),
+    ] = ""
+    timeout: Annotated[str, typer.Option(metavar="DURATION", help="The longest wait for a call.")] = "30s"
+    json: Annotated[bool, typer.Option("--json", help="Print JSON, and errors as JSON too.")] = False
+
+    @cached_property
+    def _client(self) -> "Client":
+        limit = duration(self.timeout, "--timeout")
+        return self.client(limit.total_seconds() if limit else 0)
+
+    def __call__(self, rpc: str, /, **fields: Any) -> Any:
+        method, request = self._prepared(rpc, fields)
+        return method(request)
+
+    def each(self, rpc: str, /, **fields: Any) -> Iterator[Any]:
+        method, request = self._prepared(rpc, {"page_size": 1000} | fields)
+        return self._client.each(method, request, lambda page: getattr(page, page.DESCRIPTOR.fields[0].name))
+
+    def update(self, rpc: str, kind: str, id_: int, **changes: str | None) -> None:
+        if not (given := {name: value for name, value in changes.items() if value is not None}):
+            raise typer.BadParameter("give an option that says what to change")
+        reply = self(rpc, **{kind: {"id": id_, **given}}, update_mask={"paths": list(given)})
+        self.show(getattr(reply, kind))
+
+    def user_id(self, text: str | None) -> int:
+        """0 if it was not given."""
+        if text is None:
+            return 0
+        return as_id(text) or int(self._resolved("user", "Name/ResolveHandle", handle=tidy(text)))
+
+    def place_id(self, kind: str, text: str | None) -> int:
+        """Of an org, workspace or project. 0 if it was not given."""
+        if text is None:
+            return 0
+        if id_ := as_id(text):
+            return id_
+        path = tidy(text).removeprefix("@").strip("/")
+        if not path or path.count("/") != list(_PATHS).index(kind):
+            raise typer.BadParameter(f"the {kind} must be {_PATHS[kind]}, or an id")
+        return int(self._resolved(kind, "Name/ResolvePath", path=path))
+
+    def show(self, message: Any) -> None:
+        (output.as_json if self.json else output.record)(as_record(message))
+
+    def show_all(self, messages: Iterable[Any], columns: str) -> None:
+        records = map(as_record, messages)
+        output.as_json(list(records)) if self.json else output.table(records, columns.split())
+
+    def show_secret(self, reply: Any, secret: str, about: Any) -> None:
+        """The secret stands alone on standard output, for `$(...)` or a file."""
+        if self.json:
+            output.as_json(as_record(reply))
+        else:
+            output.record(as_record(about), err=True)
+            output.say(secret)
+
+    def done(self, reply: Any, text: str) -> None:
+        if self.json:
+            output.as_json(as_record(reply))
+        else:
+            output.say(text)
+            output.record(as_record(reply))
+
+    def close(self) -> None:
+        if client := vars(self).get("_client"):
+            client.close()
+
+    def _resolved(self, kind: str, rpc: str, **name: str) -> Any:
+        try:
+            return getattr(self(rpc, **name), f"{kind}_id")
+        except errors.NotFound as error:
+            raise errors.NotFound(error.reason, f"not found: the {kind} {min(name.values())}") from None
+
+    def _prepared(self, rpc: str, fields: dict[str, Any]) -> tuple[Any, Any]:
+        service, _, name = rpc.partition("/")
+        module = f"identity.v1.{re.sub('(?<=.)(?=[A-Z])', '_', service).lower()}_pb2"
+        try:
+            request = getattr(importlib.import_module(module), f"{name}Request")(**fields)
+        except UnicodeError:
+            raise typer.BadParameter("the arguments must be text in UTF-8") from None
+        stub = getattr(importlib.import_module(f"{module}_grpc"), f"{service}ServiceStub")
+        return getattr(self._client.stub(stub, reason=tidy(self.reason)), name), request
+
+
+def as_record(message: Any) -> dict[str, Any]:
+    """Protobuf's JSON form, in which an id is a string."""
+    from google.protobuf.json_format import MessageToDict
+
+    return MessageToDict(message, always_print_fields_with_no_presence=True, preserving_proto_field_name=True)
+
+
+def group(name: str, text: str) -> typer.Typer:
+    made = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help=text)
+    app.add_typer(made, name=name)
+    return made
+
+
+_SHARED = [each.replace(kind=each.KEYWORD_ONLY) for each in inspect.signature(Call).parameters.values()]
+
+
+def calls(parent: typer.Typer, name: str | None = None) -> Callable[[Callable[..., None]], None]:
+    """Adds a command whose first parameter is a Call. The Call's fields follow its own options."""
+
+    def add(command: Callable[..., None]) -> None:
+        @wraps(command)
+        def run(**given: Any) -> None:
+            call = Call(**{each.name: given.pop(each.name) for each in _SHARED})
+            try:
+                command(call, **given)
+            except errors.IdentityError as refusal:
+                _report(call, refusal, hint=parent is not app)
+                raise typer.Exit(EXIT_CODES.get(refusal.status, 1)) from None
+            finally:
+                call.close()
+
+        parameters = [*list(inspect.signature(command).parameters.values())[1:], *_SHARED]
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {each.name: each.annotation for each in parameters}
+        parent.command(name)(run)
+
+    return add
+
+
+def _report(call: Call, refusal: errors.IdentityError, *, hint: bool) -> None:
+    if call.json:
+        about = {"status": refusal.status, "reason": refusal.reason, "metadata": refusal.metadata}
+        output.as_json({"error": refusal.message, **about}, err=True)
+        return
+    output.note(f"identity: {refusal.message}")
+    if refusal.message == "unavailable":
+        output.note(f"A store may be down, or the server at {call.target} may differ on TLS: see --help.")
+    elif refusal.reason == "INTERNAL":
+        output.note(f"The server's log has the cause, under the request_id {refusal.metadata['request_id']}.")
+    elif hint and call.is_operator and not call.reason and refusal.message == "not found":
+        output.note("An operator who acts on another's things needs --reason.")

@@ -1,0 +1,45 @@
+"""`identity check`."""
+
+from typing import Annotated
+
+import typer
+
+from identity.cli import output
+from identity.cli.calling import EXIT_CODES, Call, as_record, calls
+from identity.cli.commands import app
+from identity.cli.typed import InOrg, InWorkspace
+
+
+@calls(app)
+def check(
+    call: Call,
+    scope: Annotated[str, typer.Argument(metavar="SCOPE", help="Such as write:repo.")],
+    org: InOrg = None,
+    workspace: InWorkspace = None,
+    project: Annotated[
+        str | None, typer.Option("--project", metavar="PROJECT", help="ORG/WORKSPACE/SLUG or an id.")
+    ] = None,
+    explain: Annotated[bool, typer.Option("--explain", help="Show each step of the decision.")] = False,
+    user: Annotated[
+        str | None, typer.Option("--user", metavar="USER", help="With --explain: ask about this member.")
+    ] = None,
+    audience: Annotated[str | None, typer.Option(metavar="NAME", help="The service that asks.")] = None,
+    fresh: Annotated[bool, typer.Option("--fresh", help="Decide from Postgres, not the cache.")] = False,
+) -> None:
+    """Ask whether your token may do something. Exits 0 only for a yes."""
+    if user is not None and not explain:
+        raise typer.BadParameter("--user needs --explain")
+    named = {"org": org, "workspace": workspace, "project": project}
+    asked = {f"{kind}_id": call.place_id(kind, text) for kind, text in named.items()}
+    if not explain:
+        return call.done(
+            call("Access/Check", scope=scope, audience=audience, fresh=fresh, **asked), "Allowed."
+        )
+    reply = call("Access/Explain", scope=scope, audience=audience, user_id=call.user_id(user), **asked)
+    status = as_record(reply.result)["decision"].removeprefix("DECISION_")
+    if call.json:
+        call.show(reply)
+    else:
+        output.say("Allowed." if status == "ALLOWED" else f"Refused: {reply.result.message}")
+        call.show_all(reply.steps, "name outcome detail")
+    raise typer.Exit(0 if status == "ALLOWED" else EXIT_CODES.get(status, 1))

@@ -1,0 +1,27 @@
+"""`identity doctor`."""
+
+from dataclasses import asdict
+from typing import Annotated
+
+import typer
+
+from identity.cli import output
+from identity.cli.commands import DataDir, app
+
+
+@app.command()
+def doctor(
+    data_dir: DataDir = None,
+    json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Check a deployment, and say how to mend it. Exits 1 on a fault."""
+    from identity.server.config import load_settings
+    from identity.server.deployment import reachable
+    from identity.server.doctor import examine
+
+    results = examine(reachable(load_settings(data_dir=data_dir)))
+    if json:
+        output.as_json([asdict(each) for each in results])
+    else:
+        output.table(map(asdict, results), ("check", "result", "detail"))
+    raise typer.Exit(1 if any(each.result == "fault" for each in results) else 0)

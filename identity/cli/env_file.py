@@ -1,0 +1,45 @@
+"""Reads a `.env` file into the environment."""
+
+import io
+import os
+import re
+from pathlib import Path
+
+from identity.saved_text import read_saved
+from identity.server.startup import StartupError
+
+VARIABLE = "IDENTITY_ENV_FILE"
+
+# A service's own file holds much else, and a name such as PYTHONPATH would reach the workers.
+SETTING = re.compile(
+    r"(IDENTITY|OTEL|STORAGE|AUTH|AWS|GOOGLE)_\w+|(ADMIN_|PROVISIONER_)?DATABASE_URL|REDIS_URL"
+    r"|ADMIN_TENANT_SLUG|ENV_KEY|FIREBASE_CONFIG|MULTI_TENANT_ENABLED"
+)
+
+
+def load(named: str | None) -> None:
+    """A variable that is already set wins. With no name, `.env` is read if there is one."""
+    path = Path(os.path.expanduser(named or ".env"))  # noqa: PTH111  # Path's raises on an unknown ~name.
+    if named or path.is_file():
+        already = {name.upper() for name in os.environ}
+        os.environ.update({name: value for name, value in _read(path).items() if name not in already})
+
+
+def _read(path: Path) -> dict[str, str]:
+    from dotenv.parser import parse_stream
+
+    try:
+        text = read_saved(path)
+    except (OSError, ValueError) as error:
+        raise StartupError(f"cannot read {str(path)!r}: {getattr(error, 'strerror', error)}") from None
+    found = {}
+    # Files that were joined have marks in the middle.
+    for line in parse_stream(io.StringIO(text.replace("\ufeff", "").replace("\u200b", ""))):
+        name, written = (line.key or "").upper(), line.original.string
+        if line.error or (name and line.value is None):
+            # The line is not shown, since it may hold a secret. It begins with the blank ones before it.
+            number = line.original.line + written[: -len(written.lstrip())].count("\n")
+            raise StartupError(f"line {number} of {str(path)!r} must be NAME=value, with its quotes closed")
+        if SETTING.fullmatch(name):
+            found[name] = re.sub("^[\u201c\u2018](.*)[\u201d\u2019]$", r"\1", (line.value or "").strip())
+    return found

@@ -1,0 +1,95 @@
+"""`identity member`."""
+
+from typing import Annotated
+
+import typer
+
+from identity.cli.calling import Call, calls, group
+from identity.cli.reaching import read_secret
+from identity.cli.typed import InOrg, InWorkspace, Role, User, duration
+
+members = group("member", "Manage the members of an org or a workspace.")
+
+AsRole = Annotated[
+    Role, typer.Option("--role", metavar="ROLE", case_sensitive=False, help="viewer, member, admin or owner.")
+]
+
+
+@calls(members, "list")
+def list_(call: Call, org: InOrg = None, workspace: InWorkspace = None) -> None:
+    """List the members."""
+    rpc = "Org/ListOrgMembers" if org else "Workspace/ListMembers"
+    call.show_all(
+        call.each(rpc, **_place(call, org, workspace)), "user_id handle role join_time display_name"
+    )
+
+
+@calls(members)
+def add(
+    call: Call, user: User, org: InOrg = None, workspace: InWorkspace = None, role: AsRole = Role.MEMBER
+) -> None:
+    """Add a member. For an org, as an operator."""
+    rpc, place = "Org/AddOrgMember" if org else "Workspace/AddMember", _place(call, org, workspace)
+    call.show(call(rpc, **place, user_id=call.user_id(user), role=f"ROLE_{role.name}").member)
+
+
+@calls(members)
+def update(call: Call, user: User, role: AsRole, org: InOrg = None, workspace: InWorkspace = None) -> None:
+    """Change a member's role."""
+    rpc, place = "Org/UpdateOrgMember" if org else "Workspace/UpdateMember", _place(call, org, workspace)
+    call.show(call(rpc, **place, user_id=call.user_id(user), role=f"ROLE_{role.name}").member)
+
+
+@calls(members)
+def remove(
+    call: Call,
+    user: User,
+    org: InOrg = None,
+    workspace: InWorkspace = None,
+    revoke_account_tokens: Annotated[
+        bool, typer.Option("--revoke-account-tokens", help="End those they minted for the org's services.")
+    ] = False,
+) -> None:
+    """Remove a member, or leave."""
+    ids = _place(call, org, workspace) | {"user_id": call.user_id(user)}
+    if not org:
+        if revoke_account_tokens:
+            raise typer.BadParameter("--revoke-account-tokens needs --org")
+        return call.done(call("Workspace/RemoveMember", **ids), "Removed.")
+    reply = call("Org/RemoveOrgMember", **ids, revoke_account_tokens=revoke_account_tokens)
+    if call.json or not reply.account_tokens:
+        return call.done(reply, "Removed.")
+    fate = "have ended" if revoke_account_tokens else "still work"
+    typer.echo(f"Removed. {reply.account_token_count:,} tokens that they minted for service accounts {fate}:")
+    return call.show_all(reply.account_tokens, "id user_id name scopes")
+
+
+@calls(members)
+def invite(
+    call: Call,
+    email: Annotated[str, typer.Argument(metavar="EMAIL")],
+    org: InOrg = None,
+    workspace: InWorkspace = None,
+    role: AsRole = Role.MEMBER,
+    ttl: Annotated[str | None, typer.Option(metavar="DURATION", help="Its life. [default: 7d]")] = None,
+) -> None:
+    """Invite an address, and print the code."""
+    rpc, life = f"Invitation/Create{'Org' if org else 'Workspace'}Invitation", duration(ttl, "--ttl")
+    reply = call(rpc, **_place(call, org, workspace), email=email, role=f"ROLE_{role.name}", ttl=life)
+    call.show_secret(reply, reply.code, reply.invitation)
+
+
+@calls(members)
+def accept(
+    call: Call,
+    file: Annotated[str, typer.Argument(metavar="FILE", help="Holds the code; - is standard input.")] = "-",
+) -> None:
+    """Accept an invitation."""
+    call.done(call("Invitation/AcceptInvitation", code=read_secret(file, "Code")), "Joined.")
+
+
+def _place(call: Call, org: str | None, workspace: str | None) -> dict[str, int]:
+    if bool(org) == bool(workspace):
+        raise typer.BadParameter("give either --org or --workspace")
+    kind = "org" if org else "workspace"
+    return {f"{kind}_id": call.place_id(kind, org or workspace)}

@@ -1,0 +1,73 @@
+"""What commands print: tables for people, and JSON for scripts."""
+
+import json
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import typer
+
+Record = Mapping[str, Any]
+
+_ENUM_PREFIX = re.compile("^(ROLE|TOKEN_KIND|ISOLATION|TENANT_STATUS|DECISION|STEP_OUTCOME)_")
+_ENUM_FIELDS = ("role", "kind", "isolation", "status", "decision", "outcome")
+
+
+def shown(text: str) -> str:
+    """Users' text cannot move the cursor, begin a line or turn the direction of writing."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+
+
+def say(text: str) -> None:
+    typer.echo(shown(text))
+
+
+def note(text: str) -> None:
+    """For the person, and not for the script that reads standard output."""
+    typer.echo(shown(text), err=True)
+
+
+def as_json(value: object, *, err: bool = False) -> None:
+    # Python escapes all that is not printable ASCII.
+    typer.echo(json.dumps(value, indent=2), err=err)
+
+
+def json_line(text: str) -> None:
+    """For JSON that is already written, which may hold any character inside its strings."""
+    typer.echo(re.sub("[^ -~]", lambda found: json.dumps(found[0])[1:-1], text))
+
+
+def record(fields: Record, *, err: bool = False) -> None:
+    cells = [[name, cell] for name, value in fields.items() if (cell := _cell(name, value))]
+    _aligned(cells, err=err)
+
+
+def table(records: Iterable[Record], columns: Sequence[str]) -> None:
+    rows = [[_cell(name, each.get(name)) or "-" for name in columns] for each in records]
+    _aligned([[name.upper() for name in columns], *rows])
+
+
+def _cell(name: str, value: Any) -> str:
+    is_id = name.endswith(("_id", "_by"))
+    if not value or (is_id and value == "0"):
+        return ""
+    if name in _ENUM_FIELDS:
+        return "" if value.endswith("_UNSPECIFIED") else shown(_ENUM_PREFIX.sub("", value).lower())
+    if name.endswith("_time"):
+        return f"{value[:19]}Z"
+    if isinstance(value, list):
+        return shown(" ".join(map(str, value)))
+    return shown(value if isinstance(value, str) else json.dumps(value))
+
+
+def _aligned(rows: Sequence[Sequence[str]], *, err: bool = False) -> None:
+    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = (cell + " " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True))
+        typer.echo("  ".join(cells).rstrip(), err=err)
+
+
+def _width(text: str) -> int:
+    wide = sum(unicodedata.east_asian_width(each) in "WF" for each in text)
+    return len(text) + wide - sum(bool(unicodedata.combining(each)) for each in text)

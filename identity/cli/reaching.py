@@ -1,0 +1,134 @@
+"""Finds the server and the token for a command that makes calls."""
+
+import fcntl
+import ipaddress
+import os
+import re
+import socket
+import sys
+from contextlib import suppress
+from dataclasses import dataclass
+from getpass import getpass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from identity import errors
+from identity.cli.typed import tidy
+from identity.saved_text import MAX_BYTES, as_text, read_saved
+from identity.server.startup import StartupError
+
+if TYPE_CHECKING:
+    from identity.client import Client
+
+DEFAULT_ADDRESS = "127.0.0.1:50051"
+CONNECT_SECONDS = 3
+
+
+def _option(variable: str, metavar: str | None, text: str, *flag: str) -> object:
+    return typer.Option(*flag, envvar=variable, metavar=metavar, help=text, show_default=False)
+
+
+@dataclass(frozen=True)
+class Reach:
+    """Its fields are options of every such command."""
+
+    address: Annotated[str, _option("IDENTITY_ADDRESS", "HOST:PORT", "The server's gRPC address.")] = ""
+    token_file: Annotated[
+        str, typer.Option(metavar="FILE", help="Holds your token; - is standard input.", show_default=False)
+    ] = ""
+    data_dir: Annotated[
+        str, _option("IDENTITY_DATA_DIR", "D", "A local server's folder, for its address and its token.")
+    ] = ""
+    tls: Annotated[bool, _option("IDENTITY_TLS", None, "Use TLS on loopback too.", "--tls")] = False
+    allow_plaintext: Annotated[
+        bool, _option("IDENTITY_ALLOW_PLAINTEXT", None, "Use no TLS beyond loopback.", "--allow-plaintext")
+    ] = False
+    ca_file: Annotated[str, _option("IDENTITY_CA_FILE", "PEM", "The CAs to trust. Turns on TLS.")] = ""
+    client_cert_file: Annotated[
+        str, _option("IDENTITY_CLIENT_CERT_FILE", "PEM", "Your certificate, for mutual TLS.")
+    ] = ""
+    client_key_file: Annotated[str, _option("IDENTITY_CLIENT_KEY_FILE", "PEM", "Its key.")] = ""
+
+    @property
+    def folder(self) -> Path:
+        return _path(tidy(self.data_dir) or ".identity")
+
+    @property
+    def own_address(self) -> str:
+        """That of the server which is running from the data folder, if one is."""
+        with suppress(OSError), (self.folder / "address").open() as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            except BlockingIOError:
+                return file.read().strip()
+        return ""
+
+    @property
+    def target(self) -> str:
+        return tidy(self.address) or self.own_address or DEFAULT_ADDRESS
+
+    @property
+    def is_operator(self) -> bool:
+        """Whether no token was named, so that the data folder's is used."""
+        return not self.token_file and not {"IDENTITY_TOKEN", "IDENTITY_TOKEN_FILE"} & os.environ.keys()
+
+    def token(self) -> str:
+        """An empty variable is no token: a script that has lost its own must not go on as the operator."""
+        if self.token_file:
+            return read_secret(self.token_file, "Token")
+        if "IDENTITY_TOKEN" in os.environ:
+            return os.environ["IDENTITY_TOKEN"]
+        if "IDENTITY_TOKEN_FILE" in os.environ:
+            return read_secret(os.environ["IDENTITY_TOKEN_FILE"], "Token")
+        if self.target != self.own_address:
+            raise errors.Unauthenticated(
+                "AUTH_REQUIRED",
+                f"no token was given, and no server runs from {str(self.folder)!r} at {self.target}."
+                " Start `identity serve`, name its --data-dir, or give --token-file or IDENTITY_TOKEN",
+            )
+        return read_secret(str(self.folder / "operator.token"), "Token")
+
+    def client(self, timeout: float) -> "Client":
+        from identity.client import Client, Tls
+
+        match = re.fullmatch(r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9._-]+):([0-9]{1,5})", self.target)
+        if not match or int(match[2]) > 65535:
+            raise typer.BadParameter(f"--address must be HOST:PORT, such as {DEFAULT_ADDRESS}")
+        host, token = match[1].strip("[]"), self.token()
+        files = (self.ca_file, self.client_cert_file, self.client_key_file or self.client_cert_file)
+        tls = Tls(*(_path(each) if each else None for each in files)) if self.uses_tls(host) else None
+        try:
+            # The client would wait out its whole deadline for a server to appear.
+            socket.create_connection((host, int(match[2])), CONNECT_SECONDS).close()
+        except (OSError, UnicodeError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise errors.Unavailable("UNAVAILABLE", f"no server answers at {self.target}: {cause}") from None
+        try:
+            return Client(self.target, token, tls=tls, timeout=timeout)
+        except (OSError, ValueError) as error:
+            raise StartupError(f"cannot read a TLS file: {error}") from None
+
+    def uses_tls(self, host: str) -> bool:
+        try:
+            local = ipaddress.ip_address(host).is_loopback
+        except ValueError:
+            local = host.lower() == "localhost"
+        return bool(self.tls or self.ca_file or self.client_cert_file) or not (local or self.allow_plaintext)
+
+
+def read_secret(file: str, what: str) -> str:
+    """`-` is standard input. A terminal does not show what is typed."""
+    try:
+        if file != "-":
+            return read_saved(_path(file))
+        return getpass(f"{what}: ") if sys.stdin.isatty() else as_text(sys.stdin.buffer.read(MAX_BYTES + 1))
+    except (OSError, ValueError) as error:
+        # Not its name, which by a slip is often the secret itself.
+        cause = getattr(error, "strerror", error)
+        raise StartupError(f"cannot read the {what.lower()}'s file: {cause}") from None
+
+
+def _path(text: str) -> Path:
+    return Path(os.path.expanduser(text))  # noqa: PTH111  # Path's raises on an unknown ~name.

@@ -1,0 +1,182 @@
+"""`identity tenant`. All of it is for operators."""
+
+import re
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from identity import errors
+from identity.cli import output
+from identity.cli.calling import Call, calls, group
+from identity.cli.commands import DataDir, app, opened
+from identity.cli.typed import DisplayName, Org, tidy
+from identity.server.startup import StartupError
+
+tenants = group("tenant", "Register, provision and migrate tenant spaces.")
+app.add_typer(tenants, name="tenants", hidden=True)
+
+Tenant = Annotated[str, typer.Argument(metavar="TENANT", help="Its slug, its UUID or its org's id.")]
+Account = Annotated[str, typer.Argument(metavar="ACCOUNT", help="A service account's handle or id.")]
+
+
+class Isolation(StrEnum):
+    SHARED = "shared"
+    SCHEMA = "schema"
+    DATABASE = "database"
+
+
+@calls(tenants)
+def create(
+    call: Call,
+    org: Org,
+    isolation: Annotated[
+        Isolation, typer.Option(metavar="LEVEL", case_sensitive=False, help="shared, schema or database.")
+    ],
+    name: DisplayName = None,
+) -> None:
+    """Register an org's tenant."""
+    fields = {"isolation": f"ISOLATION_{isolation.name}", "display_name": name}
+    call.show(call("Tenant/CreateTenant", org_id=call.place_id("org", org), **fields).tenant)
+
+
+@calls(tenants)
+def get(call: Call, tenant: Tenant) -> None:
+    """Show a tenant."""
+    call.show(call("Tenant/GetTenant", tenant_id=_id(call, tenant)).tenant)
+
+
+@calls(tenants, "list")
+def list_(
+    call: Call, deleted: Annotated[bool, typer.Option("--all", help="Also the deleted.")] = False
+) -> None:
+    """List the tenants."""
+    found = call.each("Tenant/ListTenants", show_deleted=deleted)
+    call.show_all(found, f"id slug isolation status {'deleted' * deleted} last_error")
+
+
+@calls(tenants)
+def provision(
+    call: Call,
+    tenant: Tenant,
+    new_password: Annotated[bool, typer.Option("--new-password", help="For its database's login.")] = False,
+) -> None:
+    """Make what is missing. Exits 1 if a step fails."""
+    _show_tried(call, call("Tenant/ProvisionTenant", tenant_id=_id(call, tenant), new_password=new_password))
+
+
+@calls(tenants)
+def status(call: Call, tenant: Tenant) -> None:
+    """Look at its resources. Exits 1 on a fault."""
+    _show_tried(call, call("Tenant/GetProvisionStatus", tenant_id=_id(call, tenant)))
+
+
+@calls(tenants)
+def disable(call: Call, tenant: Tenant) -> None:
+    """Refuse every check in its org."""
+    call.show(call("Tenant/DisableTenant", tenant_id=_id(call, tenant)).tenant)
+
+
+@calls(tenants)
+def enable(call: Call, tenant: Tenant) -> None:
+    """Undo a disabling."""
+    call.show(call("Tenant/EnableTenant", tenant_id=_id(call, tenant)).tenant)
+
+
+@calls(tenants)
+def delete(call: Call, tenant: Tenant) -> None:
+    """Disable and hide it. Its data stays."""
+    call.done(call("Tenant/DeleteTenant", tenant_id=_id(call, tenant)), "Deleted. Its data stays.")
+
+
+@calls(tenants)
+def restore(call: Call, tenant: Tenant) -> None:
+    """Undo a deletion. It comes back disabled."""
+    call.show(call("Tenant/RestoreTenant", tenant_id=_id(call, tenant)).tenant)
+
+
+@calls(tenants)
+def history(call: Call, tenant: Tenant) -> None:
+    """List its versions."""
+    found = call.each("Tenant/ListTenantHistory", tenant_id=_id(call, tenant))
+    call.show_all(found, "version update_time author_id status deleted last_error")
+
+
+@calls(tenants)
+def grant(
+    call: Call,
+    tenant: Tenant,
+    account: Account,
+    login: Annotated[str | None, typer.Option(metavar="ROLE", help="The service's Postgres login.")] = None,
+) -> None:
+    """Let a service account resolve it."""
+    ids = {"tenant_id": _id(call, tenant), "service_account_id": call.user_id(account)}
+    call.show(call("Tenant/GrantTenant", **ids, postgres_login=login).grant)
+
+
+@calls(tenants)
+def grants(call: Call, tenant: Tenant) -> None:
+    """List its grants."""
+    found = call.each("Tenant/ListTenantGrants", tenant_id=_id(call, tenant))
+    call.show_all(found, "service_account_id postgres_login create_time")
+
+
+@calls(tenants)
+def revoke(call: Call, tenant: Tenant, account: Account) -> None:
+    """End a service account's grant."""
+    ids = {"tenant_id": _id(call, tenant), "service_account_id": call.user_id(account)}
+    call.done(call("Tenant/RevokeTenantGrant", **ids), "Revoked.")
+
+
+@tenants.command()
+def migrate(
+    project: Annotated[
+        Path | None,
+        typer.Argument(help="An Alembic project's folder, with its env.py. [default: the starting tables]"),
+    ] = None,
+    data_dir: DataDir = None,
+    jobs: Annotated[
+        int, typer.Option(min=1, max=64, metavar="N", help="How many tenants to migrate at once.")
+    ] = 4,
+    tenant: Annotated[
+        list[str] | None, typer.Option(metavar="SLUG", help="Only this tenant. May be repeated.")
+    ] = None,
+) -> None:
+    """Migrate every tenant's schema or database. Run it again to resume."""
+    from identity.server.config import load_settings
+    from identity.server.tenants.migrating import migrate_all, targets
+    from identity.server.tenants.projects import EVENT_STORE
+
+    settings = load_settings(data_dir=data_dir)
+    project = project or settings.tenant_migrations or EVENT_STORE
+    if not (project / "env.py").is_file():
+        raise StartupError(f"{str(project)!r} has no env.py. Name the folder of an Alembic project")
+    with opened(settings) as parts:
+        every = targets(parts, tenant or [])
+    migrated = failed = 0
+    for count, outcome in enumerate(migrate_all(every, project, jobs), 1):
+        migrated, failed = migrated + outcome.migrated, failed + bool(outcome.fault)
+        text = (
+            f"failed: {outcome.fault}" if outcome.fault else "migrated" if outcome.migrated else "up to date"
+        )
+        output.say(f"[{count}/{len(every)}] {outcome.slug}: {text}")
+    typer.echo(f"{migrated} migrated, {len(every) - migrated - failed} up to date, {failed} failed.")
+    raise typer.Exit(1 if failed else 0)
+
+
+def _id(call: Call, text: str) -> str:
+    """A tenant keeps the slug that its org had, so the registry is searched, and not the orgs."""
+    text = tidy(text).lower()
+    if re.fullmatch(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", text):
+        return text
+    field = "org_id" if text.isdecimal() else "slug"
+    for tenant in call.each("Tenant/ListTenants", show_deleted=True):
+        if str(getattr(tenant, field)) == text.removeprefix("@"):
+            return str(tenant.id)
+    raise errors.NotFound("TENANT_NOT_FOUND", f"not found: the tenant {text}")
+
+
+def _show_tried(call: Call, reply: Any) -> None:
+    call.show(reply.tenant)
+    raise typer.Exit(1 if reply.tenant.last_error else 0)

@@ -1,0 +1,91 @@
+"""Arguments, read as people type them."""
+
+import re
+from datetime import UTC, datetime, timedelta
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from identity.scopes import INVISIBLE, MAX_ID
+
+MAX_DAYS = 36_500
+
+_UNITS = {
+    spelling: seconds
+    for seconds, spellings in {
+        1: "s sec secs second seconds",
+        60: "m min mins minute minutes",
+        3600: "h hr hrs hour hours",
+        86400: "d day days",
+        7 * 86400: "w week weeks",
+        365 * 86400: "y year years",
+    }.items()
+    for spelling in spellings.split()
+}
+_PART = r"([0-9]{1,12}(?:\.[0-9]{1,6})?) *([a-z]+) *"
+
+
+class Role(StrEnum):
+    VIEWER = "viewer"
+    MEMBER = "member"
+    ADMIN = "admin"
+    OWNER = "owner"
+
+
+DisplayName = Annotated[str | None, typer.Option("--name", metavar="TEXT", help="The display name.")]
+User = Annotated[str, typer.Argument(metavar="USER", help="A handle or an id.")]
+Org = Annotated[str, typer.Argument(metavar="ORG", help="A slug or an id.")]
+Workspace = Annotated[str, typer.Argument(metavar="WORKSPACE", help="ORG/SLUG or an id.")]
+InOrg = Annotated[str | None, typer.Option("--org", metavar="ORG", help="A slug or an id.")]
+InWorkspace = Annotated[
+    str | None, typer.Option("--workspace", metavar="WORKSPACE", help="ORG/SLUG or an id.")
+]
+Slug = Annotated[str | None, typer.Option("--slug", metavar="SLUG", help="A new slug.")]
+
+
+def tidy(text: str | None) -> str:
+    return (text or "").strip().strip(INVISIBLE).strip()
+
+
+def as_id(text: str) -> int | None:
+    """None if it is a name. 0 is refused, since the API would take it for the caller, or for no target."""
+    if not re.fullmatch("[0-9]+", text := tidy(text)):
+        return None
+    if len(text) > 40 or not 0 < int(text) <= MAX_ID:
+        raise typer.BadParameter(f"an id must be from 1 to {MAX_ID}. Put @ before a name that is all digits")
+    return int(text)
+
+
+def duration(text: str | None, flag: str) -> timedelta | None:
+    if text is None:
+        return None
+    if (seconds := _seconds(text)) is None:
+        raise typer.BadParameter(f"{flag} must be a length of time with its unit, such as 30d, 12h or 1h30m")
+    return timedelta(seconds=seconds)
+
+
+def moment(text: str | None, flag: str) -> datetime | None:
+    """A length of time is that long ago."""
+    if text is None:
+        return None
+    if (seconds := _seconds(text)) is not None:
+        return datetime.now(UTC) - timedelta(seconds=seconds)
+    try:
+        found = datetime.fromisoformat(tidy(text).upper())
+        return (found if found.tzinfo else found.replace(tzinfo=UTC)).astimezone(UTC)
+    except (ValueError, OverflowError):
+        raise typer.BadParameter(
+            f"{flag} must be a time such as 2030-01-31 or 2030-01-31T09:00:00+01:00, or an age such as 7d"
+        ) from None
+
+
+def _seconds(text: str) -> float | None:
+    if re.fullmatch("[0-9]+ *M", tidy(text)):
+        return None  # It may be meant as months.
+    text = " ".join(tidy(text).lower().split())
+    parts = re.findall(_PART, text) if re.fullmatch(f"(?:{_PART}){{1,6}}", text) else []
+    if not parts or any(unit not in _UNITS for _, unit in parts):
+        return None
+    seconds = sum(float(number) * _UNITS[unit] for number, unit in parts)
+    return seconds if seconds <= MAX_DAYS * 86400 else None

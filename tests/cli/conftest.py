@@ -1,0 +1,55 @@
+import json
+import os
+import shlex
+
+import pytest
+import typer
+from structlog.testing import capture_logs
+from typer.testing import CliRunner
+
+from identity import cli
+from tests.process.served import environment
+
+APP = cli.load()
+
+
+@pytest.fixture(autouse=True)
+def nothing_of_the_developers(tmp_path, monkeypatch):
+    """Commands run in this process, and a settings file writes to its environment."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os, "environ", environment())
+    del os.environ["IDENTITY_ENV_FILE"]
+    with capture_logs():  # Or the server's would come out among the command's output.
+        yield
+
+
+@pytest.fixture(autouse=True, scope="package")
+def built_once():
+    with pytest.MonkeyPatch.context() as patch:
+        command = typer.main.get_command(APP)
+        patch.setattr("typer.testing._get_command", lambda _: command)
+        yield
+
+
+def invoke(line, stdin=None, **env):
+    return CliRunner().invoke(APP, shlex.split(line), stdin, env, catch_exceptions=False)
+
+
+class Shell:
+    """`shell(ann, "org list")` runs a command with her token, and checks its exit code."""
+
+    def __init__(self, service):
+        self.address = service.address
+
+    def __call__(self, client, line, code=0, stdin=None):
+        done = invoke(line, stdin, IDENTITY_ADDRESS=self.address, IDENTITY_TOKEN=client.token)
+        assert done.exit_code == code, done.output
+        return done
+
+    def json(self, client, line, code=0):
+        return json.loads(self(client, f"{line} --json", code).stdout)
+
+
+@pytest.fixture
+def shell(service):
+    return Shell(service)
