@@ -10,14 +10,15 @@ SERVER := .venv/server.installed
 DEV := .venv/dev.installed
 endif
 
-.PHONY: run test lint generate bench faults lock
+.PHONY: run test lint generate bench faults packages release lock
 .DELETE_ON_ERROR:
 
 run: $(SERVER)
 	@exec $(BIN)/identity serve $(ARGS)
 
+# The tests start hundreds of processes, each of which would compile the source again.
 test: $(DEV)
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 3 --dist loadfile $(ARGS)
 
 lint: $(DEV)
 	$(BIN)/ruff check
@@ -25,6 +26,8 @@ lint: $(DEV)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/buf lint
+	$(BIN)/buf breaking --against tests/stored/api.binpb
+	$(BIN)/hadolint Dockerfile
 	$(BIN)/identity lint identity migrations protos
 	$(BIN)/python scripts/generate.py --check
 
@@ -36,6 +39,14 @@ bench: $(DEV)
 
 faults: $(DEV)
 	$(BIN)/python -m faults $(ARGS)
+
+packages: $(DEV)
+	$(BIN)/python scripts/check_packages.py
+
+# Records this release's API and stored data, against which every later one is checked.
+release: lint
+	$(BIN)/buf build --exclude-source-info --output tests/stored/api.binpb
+	$(BIN)/python scripts/release_fixture.py
 
 # Pins what pyproject.toml asks for, keeping the present pins where they fit. ARGS=--upgrade moves them.
 lock: $(DEV)
