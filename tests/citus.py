@@ -5,7 +5,6 @@ TEST_DATABASE_URL's login.
 """
 
 import secrets
-import uuid
 
 import psycopg
 import pytest
@@ -19,7 +18,7 @@ SHARDS = 4
 
 class Cluster:
     def __init__(self, url, nodes):
-        self._url, self._nodes, self._names, self._distributed = url, nodes, [], None
+        self._url, self._nodes, self._names = url, nodes, []
 
     def new_database(self):
         """A superuser's URL for an empty database, prepared as docs/citus.md says."""
@@ -37,21 +36,16 @@ class Cluster:
             connection.execute("ALTER ROLE koder_jobs LOGIN")
         return urls
 
-    def new_distributed_database(self, passwords):
-        """Copies the first one, which is several times quicker than making another."""
-        if self._distributed is None:
-            url = self.new_database()
-            distribute(self.prepare(url, passwords).owner_url)
-            name = self._names[-1]
-            self.everywhere(f"ALTER DATABASE {name} ALLOW_CONNECTIONS false")
-            self.everywhere(
-                f"SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = '{name}'"
-            )
-            self._distributed = name
-        url = with_database(self._url, self._create(self._distributed))
-        with psycopg.connect(url) as connection:
-            connection.execute("UPDATE koder_id.installation SET id = %s", [uuid.uuid4()])
-        return url
+    def distributed_template(self, passwords):
+        """Returns its name."""
+        distribute(self.prepare(self.new_database(), passwords).owner_url)
+        name = self._names[-1]
+        self.everywhere(f"ALTER DATABASE {name} ALLOW_CONNECTIONS false")
+        self.everywhere(f"SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = '{name}'")
+        return name
+
+    def copy(self, template):
+        return with_database(self._url, self._create(template))
 
     def everywhere(self, statement, database=None):
         """Runs it on each node by itself, and returns the rows of each, the coordinator's first."""

@@ -1,8 +1,10 @@
 import os
+import uuid
 from dataclasses import dataclass
 
 import psycopg
 import pytest
+from psycopg.conninfo import conninfo_to_dict
 
 from identity.server.bootstrap import Passwords, prepare
 from tests.citus import citus  # noqa: F401
@@ -45,10 +47,17 @@ def role_url_of(postgres_url):
 
 @pytest.fixture(scope="session")
 def new_installation(new_database, role_url_of, citus):  # noqa: F811
-    """A function that makes a migrated database."""
+    """A function that makes a migrated database. It copies the first, which is several times quicker."""
+    if citus:
+        template = citus.distributed_template(PASSWORDS)
+    else:
+        prepare(first := new_database(), PASSWORDS)
+        template = conninfo_to_dict(first)["dbname"]
 
     def create():
-        url = citus.new_distributed_database(PASSWORDS) if citus else new_database()
+        url = citus.copy(template) if citus else new_database(template)
+        with psycopg.connect(url) as connection:
+            connection.execute("UPDATE koder_id.installation SET id = %s", [uuid.uuid4()])
         return Installation(
             url, **{name: role_url_of(each) for name, each in vars(prepare(url, PASSWORDS)).items()}
         )

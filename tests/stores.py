@@ -14,6 +14,13 @@ from psycopg import sql
 from identity.server.embedded import EmbeddedPostgres, EmbeddedRedis
 
 
+class QuickPostgres(EmbeddedPostgres):
+    """For tests in which it never crashes, and no password matters."""
+
+    def _command(self, port):
+        return [*super()._command(port), "--fsync=off", "--scram_iterations=1"]
+
+
 @contextmanager
 def _temporary(store_class):
     with tempfile.TemporaryDirectory(prefix="identity-test-") as folder:
@@ -37,7 +44,7 @@ def postgres_url():
     if url := os.environ.get("TEST_DATABASE_URL", "").strip():
         yield url
     else:
-        with _temporary(EmbeddedPostgres) as url:
+        with _temporary(QuickPostgres) as url:
             yield url
 
 
@@ -56,12 +63,12 @@ def new_database(postgres_url):
         with psycopg.connect(postgres_url, autocommit=True) as connection:
             connection.execute(sql.SQL(statement).format(sql.Identifier(name)))
 
-    def create():
+    def create(template="template0"):
         name = f"identity_test_{secrets.token_hex(8)}"
-        execute("CREATE DATABASE {} TEMPLATE template0 ENCODING 'UTF8'", name)
+        execute(f"CREATE DATABASE {{}} TEMPLATE {template} ENCODING 'UTF8'", name)
         names.append(name)
         return with_database(postgres_url, name)
 
     yield create
-    for name in names:
+    for name in names if os.environ.get("TEST_DATABASE_URL") else ():
         execute("DROP DATABASE IF EXISTS {} WITH (FORCE)", name)

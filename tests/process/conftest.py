@@ -6,15 +6,14 @@ from pathlib import Path
 
 import pytest
 
-from identity.server.embedded import EmbeddedPostgres
 from tests.process.sql import execute
-from tests.stores import with_database
+from tests.stores import QuickPostgres, with_database
 
 
 @pytest.fixture(scope="session")
 def private_postgres():
     with tempfile.TemporaryDirectory(prefix="identity-test-") as folder:
-        postgres = EmbeddedPostgres(Path(folder))
+        postgres = QuickPostgres(Path(folder))
         postgres.start()
         try:
             yield postgres.url
