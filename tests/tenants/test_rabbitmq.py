@@ -3,9 +3,14 @@ from contextlib import closing
 
 import pika
 import pytest
+from secantus import SecantusDBServer
 
 from identity import errors
+from identity.isolation import KeyTenant
+from identity.tenants.mongodb import TenantMongo
 from identity.tenants.rabbitmq import HEADER, TenantRabbit
+from tests.manual.pages import run
+from tests.process.served import eventually
 from tests.service import unique
 from tests.tenants.broker import rabbitmq
 from tests.tenants.conftest import reason_of
@@ -108,3 +113,22 @@ def test_a_tenants_own_url_is_used_and_a_stale_one_is_replaced(rabbit, world, ur
     rabbit.publish(world.caller(customer), "", inbox.name, b"sent")
     inbox.consume(rabbit.consumer(inbox.handle, only=None), 1)
     assert inbox.handled == [(customer.org_id, b"sent")]
+
+
+def test_the_manuals_example(url, world, pairs, router, tmp_path):
+    customer, handled = pairs["shared"][0], []
+    with (
+        SecantusDBServer("127.0.0.1", 0, str(tmp_path), cache_size="32M") as mongodb,
+        pika.BlockingConnection(pika.URLParameters(url)) as connection,
+    ):
+        (channel := connection.channel()).queue_declare("exports", exclusive=True)
+        given = {"RABBITMQ_URL": url, "MONGODB_URL": f"mongodb://127.0.0.1:{mongodb.port}/notes"}
+        given |= {"KeyTenant": KeyTenant, "TenantMongo": TenantMongo, "TenantRabbit": TenantRabbit}
+        given |= {"router": router, "caller": world.caller(customer), "channel": channel}
+        names = run(
+            "tenant-routing.md", "TenantRabbit", handle=lambda space, *_: handled.append(space), **given
+        )
+        with closing(names["mongo"]), closing(names["rabbit"]):
+            eventually(lambda: connection.process_data_events(0.1) or handled)
+    assert handled[0].org_id == customer.org_id
+    assert names["key"] == f"{customer.tenant.base_prefix}views:user:42:7"

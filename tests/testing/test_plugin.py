@@ -13,6 +13,7 @@ from identity.isolation.policies import Roles
 from identity.testing.deployment import SetupError, from_settings, started
 from identity.testing.resource import status_of
 from identity.v1.role_pb2 import ROLE_OWNER, ROLE_VIEWER
+from tests.manual.pages import run
 from tests.process.served import environment
 
 pytest_plugins = ["identity.testing"]
@@ -151,3 +152,8 @@ def test_an_http_refusal_counts_as_its_status_and_a_crash_as_none():
     ]
     with pytest.raises(KeyError):
         status_of({}.pop, "missing")
+
+
+def test_the_manuals_example(identity_service, identity_user):
+    names = run("testing.md", "test_a_viewer", pytest=pytest, errors=errors)
+    names["test_a_viewer_cannot_write"](identity_service, identity_user)

@@ -6,7 +6,9 @@ from standardwebhooks import Webhook, WebhookVerificationError
 
 from identity.server.webhooks import leases, sender
 from identity.server.webhooks.courier import Outcome
+from identity.v1.webhook_pb2_grpc import WebhookServiceStub
 from tests.api import MEMBER
+from tests.manual.pages import bearer, run
 from tests.process.served import Served, eventually, running
 from tests.server.webhooks.receiver import DELIVERED, FAILED, PENDING, caught_up, mint, settled, until
 
@@ -250,3 +252,12 @@ def test_a_queued_delivery_survives_kill_9_and_its_repeat_has_the_same_id(receiv
     assert cut_short.id == repeat.id != queued.id and cut_short.body == repeat.body
     bodies = [Webhook(secret).verify(each.body, each.headers) for each in (repeat, queued)]
     assert [body["data"]["resource_id"] for body in bodies] == minted
+
+
+def test_the_manuals_example(hooks, receiver):
+    ann, stub = hooks.user(), WebhookServiceStub(hooks.channel)
+    names = run("webhooks.md", "receive", webhooks=stub, url=receiver.url, token=bearer(ann), Webhook=Webhook)
+    mint(ann)
+    settled(hooks, ann, names["made"].webhook.id)
+    (request,) = receiver.requests
+    assert names["receive"](request.body, request.headers)["type"] == "token.create"
