@@ -27,7 +27,8 @@ from tests.api import refused
 from tests.manual.pages import bearer, block, run
 from tests.process.served import eventually
 
-NOTE = """CREATE TABLE note (koder_user_id bigint, id bigserial, workspace_id bigint, body text,
+NOTE = """CREATE TABLE note (koder_user_id bigint, id bigint GENERATED ALWAYS AS IDENTITY,
+    workspace_id bigint, body text,
     created_unix bigint DEFAULT 0, PRIMARY KEY (koder_user_id, id))"""
 
 

@@ -15,7 +15,7 @@ from identity.server.rpc.threads import CallThreads
 
 # More than cold checks, other calls and streams can hold between them, so cached checks always find one.
 THREADS = 640
-MAX_RPCS = 4096
+MAX_RPCS = 1024
 MAX_REFLECTIONS = 64
 MAX_HEALTH_WATCHES = 4096
 # Fewer than the threads, so one connection cannot hold them all. More than can wait for a store, so the
