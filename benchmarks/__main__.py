@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 
 from benchmarks import figures, memory, mixed, scale, start, warm, writes
-from benchmarks.load import LOAD_CORE, SERVER_CORE, pin
+from benchmarks.load import LOAD_CORE, REPEATED, SERVER_CORE, pin
 from benchmarks.world import world
 
 SMALL, LARGE = 100_000, 1_000_000
@@ -23,6 +23,7 @@ PARTS = {
     "skew": lambda of: scale.skewed(of(SMALL)),
     "scale": lambda of: scale.tenfold(of(SMALL), of(LARGE)),
     "mixed": lambda of: mixed.at_half_load(of(LARGE)),
+    "storage": lambda of: scale.storage(of(LARGE)),
     "writes": lambda of: writes.by_workers(of(SMALL)),
     "memory": lambda of: memory.under_load(of(SMALL)),
 }
@@ -49,6 +50,7 @@ def main():
 
         for name in options.parts or PARTS:
             PARTS[name](of)
+    figures.say(f"Rounds that were run again, since the host took the cores: {len(REPEATED)}")
     if options.chart or not options.parts:
         CHART.write_text(figures.chart())
 

@@ -13,6 +13,13 @@ from pathlib import Path
 import psutil
 
 SERVER_CORE, LOAD_CORE = sorted(os.sched_getaffinity(0))[:2]
+# Of one core.
+MAX_STOLEN, TRIES = 0.05, 5
+REPEATED = []
+
+
+class WrongReplies(SystemExit):
+    pass
 
 
 @dataclass(frozen=True)
@@ -73,12 +80,29 @@ def measure(pid, url, calls, each, pace=None):
     for call, report in zip(calls, reports, strict=True):
         received = int(re.search(r"\((\d+)\) data", report)[1])
         if received != each * (5 + call.reply_size):
-            raise SystemExit(f"not every reply was the expected one:\n{report}")
+            raise WrongReplies(f"not every reply was the expected one:\n{report}")
     latencies = [(int(start) / 1e6, int(took) / 1e3) for start, _, took in logged]
     return Rate(each * len(calls) / seconds, each * len(calls) / cpu, latencies)
 
 
 def interleaved(sides, rounds):
     """Runs each side's function in turn, after one round to warm up. Returns each side's results."""
-    results = [{name: run() for name, run in sides.items()} for _ in range(rounds + 1)][1:]
-    return {name: [each[name] for each in results] for name in sides}
+    results = [undisturbed(lambda: {name: run() for name, run in sides.items()}) for _ in range(rounds + 1)]
+    return {name: [each[name] for each in results[1:]] for name in sides}
+
+
+def undisturbed(run):
+    """Runs it again, a few times at most, if a virtual machine's host took the cores away meanwhile."""
+    for tries_left in reversed(range(TRIES)):
+        before, began, fault = psutil.cpu_times().steal, time.monotonic(), None
+        try:
+            result = run()
+        except WrongReplies as error:
+            fault = error
+        stolen = (psutil.cpu_times().steal - before) / (time.monotonic() - began)
+        if stolen <= MAX_STOLEN or not tries_left:
+            break
+        REPEATED.append(stolen)
+    if fault:
+        raise fault
+    return result

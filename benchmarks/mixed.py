@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from benchmarks.figures import compare, say, spread
-from benchmarks.load import measure
+from benchmarks.load import measure, undisturbed
 from benchmarks.scale import credential
 from benchmarks.warm import CALLERS, SERVICE, single_call, some_users
 from benchmarks.world import USERS, workspace
@@ -71,8 +71,9 @@ def _percentile(results, kinds, which=99):
 def at_half_load(world):
     calls, others = [single_call(world, n) for n in some_users(world)], _others(world)
     checks = partial(measure, world.pid, f"http://{world.address}{SERVICE}/Check", calls)
-    saturations = [_saturation(checks, others) for _ in range(4)][1:]
-    rounds = [_latencies(checks, others, statistics.median(saturations) / 2) for _ in range(ROUNDS)]
+    saturations = [undisturbed(partial(_saturation, checks, others)) for _ in range(4)][1:]
+    one_round = partial(_latencies, checks, others, statistics.median(saturations) / 2)
+    rounds = [undisturbed(one_round) for _ in range(ROUNDS)]
     pooled = [result for each in rounds for result in each]
     say(f"Mixed load saturates at {spread(saturations)} calls a second. At half of that, in ms:")
     for kind in ("Check", "read", "write"):

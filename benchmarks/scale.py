@@ -5,6 +5,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+from redis import Redis
 from sqlalchemy import text
 
 from benchmarks.figures import compare, say
@@ -15,6 +16,7 @@ from identity.isolation import Grant, policies, tenant_tx
 from identity.server.db.pools import new_engine
 from identity.v1.access_pb2 import CheckRequest
 from identity.v1.access_pb2_grpc import AccessServiceStub
+from tests.api import ADMIN, MEMBER
 
 
 def credential(n):
@@ -56,15 +58,15 @@ def scope_helper(world):
         with engine.begin() as connection:
             assert len(connection.execute(by_hand, {"id": pick()}).all()) == 100
 
-    costs = interleaved({call: partial(microseconds, call, 500) for call in (scoped, plain)}, 7)
+    costs = interleaved({call: partial(microseconds, call, 200) for call in (scoped, plain)}, 31)
     compare("Read through a helper / by hand", costs[scoped], costs[plain], 1.3, at_most=True)
     engine.dispose()
     world.sql("DROP SCHEMA bench CASCADE")
 
 
-def _cold(world, count=600):
+def _cold(world, count=300):
     """Each check is by a user that no cache has seen."""
-    stub, unseen = AccessServiceStub(world.channel), random.Random().sample(range(world.users), 20_000)
+    stub, unseen = AccessServiceStub(world.channel), random.Random().sample(range(world.users), 30_000)
 
     def ask(n):
         stub.Check(CheckRequest(scope="write:repo", workspace_id=workspace(n, 1)), metadata=credential(n))
@@ -85,7 +87,7 @@ def tenfold(small, large):
     for world in (small, large):
         sides["warm", world] = checking(world, [single_call(world, n) for n in some_users(world)])
         sides["cold", world] = _cold(world)
-    rates = interleaved(sides, 5)
+    rates = interleaved(sides, 11)
     for kind in ("warm", "cold"):
         compare(
             f"{kind.title()} Check, 1,000,000 users / 100,000", rates[kind, large], rates[kind, small], 0.9
@@ -130,3 +132,20 @@ def skewed(world):
         }
         costs = interleaved(pages, 7)
         compare(f"{name}, last page / first", costs[tokens[-2]], costs[""], 1.1, at_most=True)
+
+
+def storage(world):
+    """Tables with their indexes, and Redis, after 2,000 changes and as many cold checks."""
+    for n in range(105, 100_105, 100):
+        for role in (ADMIN, MEMBER):
+            world.client(n).UpdateMember(workspace_id=workspace(n), user_id=USERS + n - 1, role=role)
+    with Redis.from_url(world.server.settings()["REDIS_URL"]) as redis:
+        before = redis.info("memory")["used_memory"], redis.dbsize()
+        _cold(world, 2000)()
+        used, keys = redis.info("memory")["used_memory"] - before[0], redis.dbsize() - before[1]
+    say(f"Redis: {used / keys:,.0f} bytes an entry")
+    world.sql("ANALYZE koder_id.audit_log, koder_id.audit_seal, koder_id.event")
+    sizes = """SELECT relname, reltuples, pg_total_relation_size(oid) FROM pg_class
+        WHERE relnamespace = 'koder_id'::regnamespace AND relkind = 'r' AND reltuples > 1000 ORDER BY 3 DESC"""
+    for table, rows, size in world.sql(sizes):
+        say(f"{table}: {rows:,.0f} rows of {size / rows:,.0f} bytes, {size / 1e6:,.0f} MB")

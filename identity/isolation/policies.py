@@ -51,7 +51,7 @@ _USER = _setting(names.USER, "bigint")
 _ORG = _setting(names.ORG, "bigint")
 _PROJECT = _setting(names.PROJECT, "bigint")
 _TENANT = _setting(names.TENANT, "bigint")
-_GRANTED_PROJECT = _setting(names.GRANTED_PROJECT, "bigint")
+_GRANTED_PROJECT = _setting(names.GRANTED_PROJECT, "text")
 _PERSONAL_ACCESS = _setting(names.PERSONAL_ACCESS, "text")
 
 
@@ -65,7 +65,9 @@ def tenant_table(
         person = _when(f"COALESCE({_PERSONAL_ACCESS}, 'write') IN ({enough})", _TENANT)
         # These rows belong to no project, so a grant for one project opens none of them.
         workspaces = _when(f"{_GRANTED_PROJECT} IS NULL", _workspaces(form, write))
-        return f"(workspace_id IS NULL AND koder_user_id = {person}) OR workspace_id = ANY ({workspaces})"
+        # In the order of the partial index, its key and then its condition. Postgres then sees that its
+        # scan has answered all of this, and does not read the settings again for every row.
+        return f"(koder_user_id = {person} AND workspace_id IS NULL) OR workspace_id = ANY ({workspaces})"
 
     name = quoted_table(table)
     return [

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import cache
 from typing import TYPE_CHECKING, Any, cast
 
 import psycopg
@@ -94,11 +95,8 @@ def _array(ids: Iterable[int]) -> str:
 
 
 def _runner() -> tuple[object, object]:
-    try:
-        task = asyncio.current_task()
-    except RuntimeError:
-        task = None
-    return threading.current_thread(), task
+    # Outside a loop `current_task` raises, which costs more than all the rest of a helper's checks.
+    return threading.current_thread(), asyncio._get_running_loop() and asyncio.current_task()
 
 
 @dataclass(eq=False)
@@ -152,7 +150,8 @@ def _scoped(bind: Engine, settings: Mapping[str, str]) -> Iterator[Connection]:
             yield transaction.connection
     else:
         with bind.connect() as connection, begin(bind, connection) as transaction:
-            _set_local(connection, settings)
+            # Whatever the session has for this one could only narrow the grant, so it needs no clearing.
+            _set_local(connection, {k: v for k, v in settings.items() if v or k != names.GRANTED_PROJECT})
             transaction.settings.update(settings)
             yield connection
 
@@ -223,7 +222,7 @@ def _added(transaction: OpenTransaction, added: Mapping[str, str]) -> Iterator[N
 def _set_local(connection: Connection, settings: Mapping[str, str]) -> None:
     # SET takes no parameters, and set_config() does not reach Citus workers. Every name here is a
     # constant or matched a pattern, and every value is a constant or made of checked integers.
-    statements = "; ".join(f"SET LOCAL {name} = '{value}'" for name, value in settings.items())
+    statements = "; ".join([f"SET LOCAL {name} = '{value}'" for name, value in settings.items()])
     driver = _driver(connection)
     if isinstance(driver, psycopg.Connection):
         _send_with_begin(connection, driver, statements)
@@ -240,12 +239,7 @@ def _set_local(connection: Connection, settings: Mapping[str, str]) -> None:
 def _send_with_begin(connection: Connection, driver: psycopg.Connection[Any], statements: str) -> None:
     """A cursor would send BEGIN in a trip of its own. This way a scope costs a transaction no trip at all."""
     if driver.pgconn.transaction_status == TransactionStatus.IDLE:
-        modes = [
-            f"ISOLATION LEVEL {level.name.replace('_', ' ')}" if (level := driver.isolation_level) else None,
-            {True: "READ ONLY", False: "READ WRITE"}.get(driver.read_only),  # type: ignore[arg-type]
-            {True: "DEFERRABLE", False: "NOT DEFERRABLE"}.get(driver.deferrable),  # type: ignore[arg-type]
-        ]
-        statements = f"BEGIN {' '.join(filter(None, modes))}; {statements}"
+        statements = f"{_begin(driver.isolation_level, driver.read_only, driver.deferrable)}; {statements}"
     try:
         with driver.lock:
             driver.pgconn.send_query(statements.encode())
@@ -261,6 +255,16 @@ def _send_with_begin(connection: Connection, driver: psycopg.Connection[Any], st
                 None, None, error, psycopg.Error, connection_invalidated=lost
             ) from error
         raise
+
+
+@cache
+def _begin(level: psycopg.IsolationLevel | None, read_only: bool | None, deferrable: bool | None) -> str:
+    modes = [
+        f"ISOLATION LEVEL {level.name.replace('_', ' ')}" if level else "",
+        {True: "READ ONLY", False: "READ WRITE", None: ""}[read_only],
+        {True: "DEFERRABLE", False: "NOT DEFERRABLE", None: ""}[deferrable],
+    ]
+    return " ".join(["BEGIN", *filter(None, modes)])
 
 
 def has_failed(connection: Connection) -> bool:

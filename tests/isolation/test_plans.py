@@ -75,3 +75,11 @@ def test_t8_a_read_uses_scope_led_indexes_and_reads_only_what_it_returns(app, ta
     for node in nodes(plan):
         assert node["Node Type"] != "Seq Scan"
         assert node["Actual Rows"] + node.get("Rows Removed by Filter", 0) <= expected
+
+
+def test_a_tenant_tables_indexes_answer_its_whole_policy_so_no_row_reads_the_settings(app):
+    with tenant_tx(app, EVERYTHING) as connection:
+        explain = "EXPLAIN (FORMAT JSON) SELECT * FROM product.big_grant_note"
+        assert not any(
+            "Filter" in node for node in nodes(connection.exec_driver_sql(explain).scalar()[0]["Plan"])
+        )

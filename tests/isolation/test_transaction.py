@@ -12,7 +12,7 @@ from sqlalchemy import create_engine, text
 from sqlalchemy.exc import DataError, InvalidRequestError, OperationalError
 
 from identity.isolation import Grant, ScopeError, org_tx, project_tx, tenant_tx, user_tx
-from identity.isolation.transaction import ids_tx
+from identity.isolation.transaction import ids_tx, widen
 from tests.faults import Proxy
 from tests.isolation.world import ACME, ANN, BOB, TEAM, bodies, changed, run
 
@@ -248,3 +248,18 @@ def test_threads_that_share_a_small_pool_each_see_their_own_rows(urls, new_engin
 def test_the_package_loads_neither_grpc_nor_the_server():
     script = "import sys, identity.isolation.policies; print({'grpc', 'identity.server'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_widening_adds_scopes_once_and_they_end_with_the_transaction(app):
+    org = "SELECT current_setting('app.current_org_id', true)"
+    with pytest.raises(ScopeError, match="open transaction"):
+        widen(app, 7, None)
+    with user_tx(app, 1) as connection:
+        widen(app, 7, None)
+        with pytest.raises(ScopeError, match="no org"):
+            widen(app, 8, None)
+        with pytest.raises(ScopeError, match="another value"), org_tx(app, 8):
+            pass
+        assert connection.exec_driver_sql(org).scalar() == "7"
+    with app.begin() as connection:
+        assert not connection.exec_driver_sql(org).scalar()
