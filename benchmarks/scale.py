@@ -146,6 +146,7 @@ def storage(world):
     say(f"Redis: {used / keys:,.0f} bytes an entry")
     world.sql("ANALYZE koder_id.audit_log, koder_id.audit_seal, koder_id.event")
     sizes = """SELECT relname, reltuples, pg_total_relation_size(oid) FROM pg_class
-        WHERE relnamespace = 'koder_id'::regnamespace AND relkind = 'r' AND reltuples > 1000 ORDER BY 3 DESC"""
+        WHERE relnamespace = 'koder_id'::regnamespace AND relkind = 'r' AND reltuples > 1000
+        ORDER BY 3 DESC"""
     for table, rows, size in world.sql(sizes):
         say(f"{table}: {rows:,.0f} rows of {size / rows:,.0f} bytes, {size / 1e6:,.0f} MB")

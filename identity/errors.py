@@ -55,6 +55,10 @@ class Unavailable(IdentityError):
     status, http_status = "UNAVAILABLE", 503
 
 
+# Taken here, so that a subclass which is made later cannot stand in for one of these.
+BY_STATUS = {kind.status: kind for kind in IdentityError.__subclasses__()}
+
+
 def auth_required() -> Unauthenticated:
     return Unauthenticated("AUTH_REQUIRED", "auth required")
 
@@ -91,6 +95,11 @@ def taken(field: str) -> AlreadyExists:
     return AlreadyExists("NAME_TAKEN", f"{field} is taken", {"field": field})
 
 
+def conflict() -> Aborted:
+    """Nothing was changed, so the call can be sent again."""
+    return Aborted("CONFLICT", "another call changed the same thing; try again")
+
+
 def over_limit(message: str) -> ResourceExhausted:
     """`message` states the limit."""
     return ResourceExhausted("LIMIT_REACHED", message)
@@ -108,5 +117,4 @@ def of_status(
     status: str, reason: str, message: str, metadata: Mapping[str, str] | None = None
 ) -> IdentityError:
     """The error that a reply stands for. `status` is the name of a gRPC code."""
-    kinds = {kind.status: kind for kind in IdentityError.__subclasses__()}
-    return kinds.get(status, IdentityError)(reason, message, metadata)
+    return BY_STATUS.get(status, IdentityError)(reason, message, metadata)

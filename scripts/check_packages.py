@@ -102,7 +102,8 @@ def wheel_and_base(work, wheel):
 
 
 def git_url(work, _):
-    url = f"foundation-identity[server] @ git+{(work / 'source').as_uri()}"
+    # Older versions of pip take no file URL without a host.
+    url = f"foundation-identity[server] @ git+file://localhost{work}/source"
     with serving(installed(work / "git", url, by_pip=True)):
         return "an install from a git URL, with the newest versions, serves"
 

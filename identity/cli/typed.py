@@ -7,23 +7,10 @@ from typing import Annotated
 
 import typer
 
+from identity.durations import seconds_in
 from identity.scopes import INVISIBLE, MAX_ID
 
 MAX_DAYS = 36_500
-
-_UNITS = {
-    spelling: seconds
-    for seconds, spellings in {
-        1: "s sec secs second seconds",
-        60: "m min mins minute minutes",
-        3600: "h hr hrs hour hours",
-        86400: "d day days",
-        7 * 86400: "w week weeks",
-        365 * 86400: "y year years",
-    }.items()
-    for spelling in spellings.split()
-}
-_PART = r"([0-9]{1,12}(?:\.[0-9]{1,6})?) *([a-z]+) *"
 
 
 class Role(StrEnum):
@@ -81,11 +68,5 @@ def moment(text: str | None, flag: str) -> datetime | None:
 
 
 def _seconds(text: str) -> float | None:
-    if re.fullmatch("[0-9]+ *M", tidy(text)):
-        return None  # It may be meant as months.
-    text = " ".join(tidy(text).lower().split())
-    parts = re.findall(_PART, text) if re.fullmatch(f"(?:{_PART}){{1,6}}", text) else []
-    if not parts or any(unit not in _UNITS for _, unit in parts):
-        return None
-    seconds = sum(float(number) * _UNITS[unit] for number, unit in parts)
-    return seconds if seconds <= MAX_DAYS * 86400 else None
+    seconds = seconds_in(tidy(text))
+    return None if seconds is None or seconds > MAX_DAYS * 86400 else seconds

@@ -14,7 +14,7 @@ from identity import errors
 from identity.client.client import Client, Question
 from identity.client.guard import PUBLIC, Caller, Needs, Rule, Slot, bearer, holding, undeclared
 from identity.client.guard_claim import claim_of
-from identity.status import to_wire
+from identity.status import abort, to_wire
 
 
 class _Rules:
@@ -81,9 +81,7 @@ class Guard(_Rules, grpc.ServerInterceptor):
                         checked(first[0] if first else None)
                         yield chain(first, map(checked, request))
                 except errors.IdentityError as refusal:
-                    code, trailers = to_wire(refusal)
-                    context.set_trailing_metadata(trailers)
-                    context.abort(code, refusal.message)
+                    abort(context, refusal)
 
         def one(request: Any, context: Any) -> Any:
             with admitted(request, context) as request:

@@ -1,0 +1,1 @@
+"""The server. Only `identity.cli` imports it."""

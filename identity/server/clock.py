@@ -2,6 +2,8 @@
 
 import time
 
+from identity import errors
+
 DAY = 86_400.0
 
 
@@ -10,3 +12,10 @@ class Clock:
 
     now = staticmethod(time.time)
     monotonic = staticmethod(time.monotonic)
+
+
+def checked_span(seconds: float | None, field: str, longest: float) -> float | None:
+    """For a length of time that a request may leave out. `longest` is whole days."""
+    if seconds is not None and not 0 < seconds <= longest:
+        raise errors.invalid(field, f"be more than 0 and at most {longest / DAY:.0f} days")
+    return seconds

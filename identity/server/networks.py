@@ -73,3 +73,10 @@ def sender(peer: str, forwarded_for: Iterable[str], proxies: Networks) -> Addres
         if address is None or address not in proxies:
             return address
     return None
+
+
+def host_of(address: Address | None) -> str:
+    """What a limit on one sender counts by. One IPv6 host can have a whole /64."""
+    if address is None:
+        return "unknown"
+    return str(ip) if (ip := as_ip(address)).version == 4 else f"{address >> 64:x}"

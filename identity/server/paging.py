@@ -3,7 +3,7 @@
 import base64
 import hmac
 import json
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, Self, TypeVar
 
@@ -21,10 +21,6 @@ Item = TypeVar("Item")
 class Listing(Generic[Item]):
     items: Sequence[Item]
     next_page_token: str
-
-    def only(self, items: Iterable[Item]) -> "Listing[Item]":
-        """Fewer items. The next page still starts where this one ended."""
-        return Listing(list(items), self.next_page_token)
 
 
 @dataclass(frozen=True)

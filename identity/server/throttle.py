@@ -38,6 +38,12 @@ class Rate:
     limit: int
     seconds: int
 
+    def refusal(self, retry_seconds: float) -> errors.ResourceExhausted:
+        message = f"the limit is {self.limit:,} in {self.seconds:,} s for {self.name}"
+        return errors.ResourceExhausted(
+            "RATE_LIMITED", message, {"retry_seconds": str(max(1, math.ceil(retry_seconds)))}
+        )
+
 
 @dataclass(frozen=True)
 class Taken:
@@ -54,13 +60,8 @@ class Throttle:
         """Counts one use by the subject, or refuses it."""
         key = redis_key(_NAMESPACE, tenant, self._installation, "rate", rate.name, *subject)
         oldest = self._run(_GUARD, [key], time.time(), rate.limit, rate.seconds, 1)
-        if oldest is None:
-            return
-        raise errors.ResourceExhausted(
-            "RATE_LIMITED",
-            f"the limit is {rate.limit:,} in {rate.seconds:,} s for {rate.name}",
-            {"retry_seconds": str(max(1, math.ceil(float(oldest) + rate.seconds - time.time())))},
-        )
+        if oldest is not None:
+            raise rate.refusal(float(oldest) + rate.seconds - time.time())
 
     def take(self, rate: Rate, tenant: KeyTenant, cost: int) -> Taken:
         """Takes all of `cost`, which is at most the limit, or nothing.

@@ -7,9 +7,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-_UNITS = {"ms": 0.001, "s": 1, "sec": 1, "second": 1, "m": 60, "min": 60, "minute": 60}
-_UNITS |= {"h": 3600, "hr": 3600, "hour": 3600, "d": 86_400, "day": 86_400}
-_AMOUNT = r"([0-9]{1,9}(?:\.[0-9]{1,9})?)"
+from identity.durations import seconds_in
+
 _ADDRESS = re.compile(r"(?:(https?|grpcs?)://)?(\[[0-9a-f:.]+\]|[a-z0-9._-]+)(?::([0-9]{1,5}))?/?")
 
 
@@ -81,12 +80,9 @@ def _count(text: str) -> int:
 
 
 def _seconds(text: str) -> float:
-    if re.fullmatch(_AMOUNT, text):
-        return float(text)
-    part = rf"{_AMOUNT}\s*({'|'.join(sorted(_UNITS, key=len, reverse=True))})s?\s*"
-    if len(text) > 64 or not re.fullmatch(f"(?:{part})+", text.lower()):
+    if (seconds := seconds_in(f"{text}s" if text.replace(".", "").isdecimal() else text)) is None:
         raise ValueError("be a length of time, such as 24h, 1h30m or 90s")
-    return sum(float(amount) * _UNITS[unit] for amount, unit in re.findall(part, text.lower()))
+    return seconds
 
 
 _VARIABLES: dict[str, tuple[str, Callable[[str], Any]]] = {

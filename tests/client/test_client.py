@@ -188,3 +188,10 @@ def test_a_jwt_is_verified_locally_with_one_fetch_of_the_keys(service, ann, monk
         with pytest.raises(errors.Unauthenticated):
             verifier.verify(bad)
     assert len(fetches) == 1
+
+
+def test_a_services_own_kind_of_error_never_stands_in_for_a_reply():
+    class Own(errors.IdentityError):
+        status = "NOT_FOUND"
+
+    assert type(errors.of_status(Own.status, "NOT_FOUND", "not found")) is errors.NotFound

@@ -43,7 +43,7 @@ def test_the_address_is_read_with_or_without_a_scheme(typed, read):
         ("MULTI_TENANT_ENABLED", "maybe"),
         ("ENV_KEY", " "),
         ("MULTI_TENANT_CACHE_TTL", "-1h"),
-        ("MULTI_TENANT_CACHE_TTL", "1 week"),
+        ("MULTI_TENANT_CACHE_TTL", "1 fortnight"),
         ("POOL_MANAGER_URL", ""),
         ("POOL_MANAGER_URL", "localhost:70000"),
         ("IDENTITY_SERVICE_TOKEN", ""),

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Collection, Hashable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from sqlalchemy import Engine
 
@@ -15,9 +16,10 @@ from identity.server.access.facts import PlaceKey, Row
 from identity.server.access.model import AT_HOME, PERSONAL, Credential, Place, Standing, tag
 from identity.server.bound import Bound
 from identity.server.cache.tiers import MAX_WAITING, Cache, Source
+from identity.server.cache.whole import WholeTable
 from identity.server.clock import Clock
 from identity.server.db.demand import Demand, on_behalf_of
-from identity.server.db.sql import Sql
+from identity.server.db.sql import Sql, whole_table
 from identity.server.jwts.codec import Jwts
 from identity.server.jwts.keys import TAG as EVERY_JWT
 from identity.server.throttle import Rate, Throttle
@@ -34,7 +36,7 @@ LOAD_SECONDS = 3.0
 # Anyone can make up tokens in the names of many users, so those loads together get only this many.
 MAX_UNVERIFIED = 144
 
-_REGISTRY = "resources"
+_REGISTRY = tag("resources", 0)
 
 
 class CachedFacts:
@@ -54,10 +56,9 @@ class CachedFacts:
         self._waiting = Bound(MAX_WAITING, errors.unavailable)
         self._unverified = Bound(MAX_UNVERIFIED, errors.unavailable)
         self._standings = Source(self._standing_name, self._read_standings, _build_standing)
-        self._registry = Source[str, frozenset[str]](
-            name=lambda key: redis_key("identity", KeyTenant.system(), installation, key),
-            read=self._read_registry,
-            build=lambda _, row: (RESOURCES.union(row), (tag("resources", 0),)),
+        names = partial(whole_table, engine, "SELECT resource FROM koder_id.resource")
+        self._registry = WholeTable(
+            cache, installation, _REGISTRY, names, lambda rows: RESOURCES.union(*rows)
         )
 
     def credential(self, secret: str, fresh: bool = False) -> Credential:
@@ -83,7 +84,7 @@ class CachedFacts:
         if known:
             return known
         with self._loading(_REGISTRY):
-            return self._cache.load(self._registry, [_REGISTRY], fresh=fresh)[_REGISTRY]
+            return self._registry.get(fresh)
 
     def warm_standing(self, user_id: int, key: PlaceKey | None) -> Standing | None:
         standing: Standing | None = AT_HOME if key is None else self._peek((user_id, key))
@@ -136,10 +137,6 @@ class CachedFacts:
             sql = Sql(connection)
             rows = facts.standing_rows(sql, user_id, facts.places(sql, [place for _, place in keys]))
         return {key: rows.get(key[1]) for key in keys}
-
-    def _read_registry(self, _: object) -> dict[str, Row]:
-        with self._engine.begin() as connection:
-            return {_REGISTRY: Sql(connection).column("SELECT resource FROM koder_id.resource")}
 
     def _standing_name(self, key: StandingKey) -> str:
         return self._name(key[0], *key[1])

@@ -83,8 +83,4 @@ class Behavior:
     def _spend(self, user_id: int, events: int) -> None:
         taken = self._throttle.take(EVENTS, KeyTenant.user(user_id), events)
         if not taken.allowed:
-            raise errors.ResourceExhausted(
-                "RATE_LIMITED",
-                f"the limit is {EVENTS.limit:,} in {EVENTS.seconds:,} s for {EVENTS.name}",
-                {"retry_seconds": str(math.ceil(taken.retry_seconds))},
-            )
+            raise EVENTS.refusal(taken.retry_seconds)

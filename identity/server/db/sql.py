@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any, TypeVar
 
-from sqlalchemy import Connection, CursorResult, text
+from sqlalchemy import Connection, CursorResult, Engine, text
 
 from identity import errors
 
@@ -57,3 +57,9 @@ class Sql:
         assignments = ", ".join(f"{name} = :{name}" for name in values)
         where = " AND ".join(f"{name} = :{name}" for name in key)
         self.run(f'UPDATE koder_id."{table}" SET {assignments} WHERE {where}', **key, **values)
+
+
+def whole_table(engine: Engine, query: str) -> list[list[Any]]:
+    """Rows that need no scope, as lists, read in a transaction of their own."""
+    with engine.begin() as connection:
+        return [list(row) for row in Sql(connection).run(query)]

@@ -8,7 +8,7 @@ from identity.server.access.caller import Caller
 from identity.server.access.gate import Gate
 from identity.server.access.model import Place, Role
 from identity.server.access.tx import Tx
-from identity.server.clock import DAY
+from identity.server.clock import DAY, checked_span
 from identity.server.invitations import rows
 from identity.server.invitations.rows import Invitation
 from identity.server.members.roster import ORG_MEMBERS
@@ -75,9 +75,7 @@ def end(tx: Tx, invitation: Invitation, outcome: str) -> None:
 
 
 def _life(ttl: float | None) -> float:
-    if ttl is not None and not 0 < ttl <= MAX_LIFE:
-        raise errors.invalid("ttl", "be more than 0 and at most 30 days")
-    return ttl or DEFAULT_LIFE
+    return checked_span(ttl, "ttl", MAX_LIFE) or DEFAULT_LIFE
 
 
 def _get(tx: Tx, invitation_id: int) -> Invitation:

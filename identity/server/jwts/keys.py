@@ -4,19 +4,20 @@ import base64
 import json
 import secrets
 from dataclasses import dataclass, field
+from itertools import starmap
 from typing import Any
 
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 from jwt.algorithms import RSAAlgorithm
 
-from identity.isolation import KeyTenant, redis_key
 from identity.server.access.model import tag
 from identity.server.access.work import Work
-from identity.server.cache.tiers import Cache, Source
+from identity.server.cache.tiers import Cache
+from identity.server.cache.whole import Rows, WholeTable
 from identity.server.clock import Clock
 from identity.server.db.pools import Pools
-from identity.server.db.sql import Sql
+from identity.server.db.sql import Sql, whole_table
 from identity.server.keyring import Keyring
 
 ALGORITHM = "RS256"  # The one that RFC 9068 and OpenID Connect require every verifier to know.
@@ -27,7 +28,6 @@ KEPT_AFTER = 3600
 # Also on every cached JWT, so `outdate("keys", 0)` makes them all be verified again.
 TAG = tag("keys", 0)
 
-_ALL = "signing-keys"
 _SELECT = """SELECT kid, jwk::text, encode(encrypted, 'base64'), signs_unix, ends_unix
     FROM koder_id.signing_key ORDER BY signs_unix, kid"""
 
@@ -44,18 +44,15 @@ class SigningKey:
 
 class SigningKeys:
     def __init__(self, cache: Cache, pools: Pools, keyring: Keyring, installation: str, clock: Clock) -> None:
-        self._cache, self._pools, self._keyring, self._clock = cache, pools, keyring, clock
-        self._source = Source[str, list[SigningKey]](
-            name=lambda key: redis_key("identity", KeyTenant.system(), installation, key),
-            read=lambda _: {_ALL: self._read()},
-            build=lambda _, rows: ([_built(*row) for row in rows], (TAG,)),
+        self._pools, self._keyring, self._clock = pools, keyring, clock
+        self._table = WholeTable(
+            cache, installation, TAG, self._read, lambda rows: list(starmap(_built, rows))
         )
         self._private: dict[str, rsa.RSAPrivateKey] = {}
 
     def published(self, fresh: bool = False) -> list[SigningKey]:
         """Oldest first."""
-        keys: list[SigningKey] | None = None if fresh else self._cache.peek(_ALL)
-        keys = keys or self._cache.load(self._source, [_ALL], fresh=fresh)[_ALL]
+        keys = self._table.get(fresh)
         return [key for key in keys if key.ends_unix is None or self._clock.now() < key.ends_unix]
 
     def current(self) -> tuple[str, rsa.RSAPrivateKey]:
@@ -83,16 +80,14 @@ class SigningKeys:
         work.outdate("keys", 0)
         return kid, signs
 
-    def _read(self) -> list[list[Any]]:
-        with self._pools.serving.begin() as connection:
-            rows = Sql(connection).run(_SELECT).all()
-        if not rows:  # The first key is made when it is first needed.
-            with self._pools.job() as sql:
-                _take_turns(sql)
-                if not sql.value("SELECT 1 FROM koder_id.signing_key"):
-                    self._add(sql, self._clock.now())
-                rows = sql.run(_SELECT).all()
-        return [list(row) for row in rows]
+    def _read(self) -> Rows:
+        if rows := whole_table(self._pools.serving, _SELECT):
+            return rows
+        with self._pools.job() as sql:  # The first key is made when it is first needed.
+            _take_turns(sql)
+            if not sql.value("SELECT 1 FROM koder_id.signing_key"):
+                self._add(sql, self._clock.now())
+            return [list(row) for row in sql.run(_SELECT)]
 
     def _add(self, sql: Sql, signs_unix: float) -> str:
         private, kid = rsa.generate_private_key(65537, 2048), secrets.token_hex(8)

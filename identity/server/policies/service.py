@@ -7,10 +7,9 @@ from identity.server.access.caller import Caller
 from identity.server.access.gate import Gate
 from identity.server.access.model import Place, Role
 from identity.server.access.tx import Tx
-from identity.server.clock import DAY
+from identity.server.clock import checked_span
 from identity.server.renaming import differing
-
-LONGEST = 366 * DAY
+from identity.server.retention.window import LONGEST
 
 
 @dataclass(frozen=True)
@@ -41,8 +40,7 @@ class Policies:
         self, caller: Caller, org_id: int, changes: Mapping[str, float | None]
     ) -> OrgSettings:
         for name, seconds in changes.items():
-            if seconds is not None and not 0 < seconds <= LONGEST:
-                raise errors.invalid(f"settings.{name}", "be more than 0 and at most 366 days")
+            checked_span(seconds, f"settings.{name}", LONGEST)
         with self._gate.write(caller, Place(org_id), mends_policy=True) as tx:
             settings = _settings(tx)
             if changed := differing(settings, changes):

@@ -14,7 +14,7 @@ from identity.server.clock import Clock
 from identity.server.db.pools import Pools
 from identity.server.db.sql import Sql, new_id
 from identity.server.devices.rows import Device, insert_device
-from identity.server.networks import Address, as_ip
+from identity.server.networks import Address, as_ip, host_of
 from identity.server.qr_sessions.rows import CLAIM, PAYLOAD, QrSession, advance, find_session
 from identity.server.throttle import Rate, Throttle
 from identity.server.tokens import minting
@@ -73,7 +73,7 @@ class Claimants:
         self, sender: Address | None, text: str, prefix: str, column: Literal["payload_hash", "claim_hash"]
     ) -> QrSession:
         """Not through the gate: neither junk that names a user nor a poll may take that user's lock."""
-        self._throttle.guard(BY_SENDER, KeyTenant.system(), _network(sender))
+        self._throttle.guard(BY_SENDER, KeyTenant.system(), host_of(sender))
         secret = text.lower()
         try:
             user_id, digest = secrets.owner_of(secret, [prefix]), secrets.digest(secret)
@@ -82,13 +82,6 @@ class Claimants:
         self._throttle.guard(BY_SECRET, KeyTenant.user(user_id), digest.hex())
         with user_tx(self._pools.serving, user_id) as connection:
             return find_session(Sql(connection), user_id, column, digest, self._clock.now())
-
-
-def _network(sender: Address | None) -> str:
-    """One IPv6 host can have a whole /64."""
-    if sender is None:
-        return "unknown"
-    return str(ip) if (ip := as_ip(sender)).version == 4 else f"{sender >> 64:x}"
 
 
 def _read_again(work: Work, seen: QrSession) -> QrSession:

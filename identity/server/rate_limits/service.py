@@ -1,7 +1,7 @@
 """The buckets, as operators manage them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from identity import errors
@@ -12,6 +12,7 @@ from identity.server.access.tx import Tx
 from identity.server.audit.trail import Action
 from identity.server.clock import DAY
 from identity.server.paging import Listing
+from identity.server.renaming import differing
 
 MAX_BUCKETS = 1000
 MAX_CAPACITY = 10**9
@@ -69,10 +70,11 @@ class Buckets:
     def update(self, caller: Caller, bucket_id: int, changes: Mapping[str, Any]) -> Bucket:
         columns = _columns(changes, "bucket.")
         with self._gate.write(caller) as tx:
-            if columns:
+            bucket = _get(tx, bucket_id)
+            if columns := differing(bucket, columns):
                 tx.update("rate_limit_bucket", {"id": bucket_id}, columns)
-                _changed(tx, "update", bucket_id, fields=sorted(changes))
-            return _get(tx, bucket_id)
+                _changed(tx, "update", bucket_id, fields=sorted(n.removesuffix("_seconds") for n in columns))
+            return replace(bucket, **columns)
 
     def delete(self, caller: Caller, bucket_id: int) -> None:
         with self._gate.write(caller) as tx:

@@ -1,22 +1,22 @@
 """A take. It decides from the cache, as Check does, so a warm one costs one trip to Redis and no query."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 from identity import errors
-from identity.isolation import KeyTenant, redis_key
+from identity.isolation import KeyTenant
 from identity.server import spelling
 from identity.server.access import attempts, decision
 from identity.server.access.caller import Caller
-from identity.server.access.facts import Row
 from identity.server.access.model import Place, tag
-from identity.server.cache.tiers import Source
-from identity.server.db.sql import Sql
+from identity.server.cache.whole import WholeTable
+from identity.server.db.sql import whole_table
 from identity.server.parts import Parts
 from identity.server.rate_limits.service import BUCKETS
 from identity.server.throttle import Rate, Taken
 
-_ALL = "rate-limit-buckets"
+# Counters go by the id, so a bucket inherits none from an earlier one of its name.
+_RATES = "SELECT name, CAST(id AS text), capacity, window_seconds FROM koder_id.rate_limit_bucket"
 
 
 @dataclass(frozen=True)
@@ -31,17 +31,18 @@ class Subject:
 class Taking:
     def __init__(self, parts: Parts) -> None:
         self._parts = parts
-        # One entry for all, so that a name which is not there costs no query either.
-        self._source = Source[str, Mapping[str, Rate]](
-            name=lambda key: redis_key("identity", KeyTenant.system(), parts.installation, key),
-            read=self._read_buckets,
-            build=lambda _, rows: ({name: Rate(*rate) for name, *rate in rows}, (tag(*BUCKETS),)),
+        self._rates = WholeTable(
+            parts.cache,
+            parts.installation,
+            tag(*BUCKETS),
+            partial(whole_table, parts.pools.serving, _RATES),
+            lambda rows: {name: Rate(*rate) for name, *rate in rows},
         )
 
     def take(self, caller: Caller, bucket: str, subject: Subject, cost: int) -> tuple[Rate, Taken]:
         bucket, tenant = spelling.slug(bucket, "bucket"), _tenant(caller, subject)
         self._authorize(caller, subject)
-        rate = self._rates().get(bucket)
+        rate = self._rates.get().get(bucket)
         if rate is None:
             raise errors.not_found()
         if cost > rate.limit:
@@ -68,17 +69,6 @@ class Taking:
         except errors.NotFound:
             attempts.note(credential, question, standing, user_id)
             raise
-
-    def _rates(self) -> Mapping[str, Rate]:
-        cache = self._parts.cache
-        rates: Mapping[str, Rate] | None = cache.peek(_ALL)
-        return cache.load(self._source, [_ALL], fresh=False)[_ALL] if rates is None else rates
-
-    def _read_buckets(self, _: object) -> dict[str, Row]:
-        # Counters go by the id, so a bucket inherits none from an earlier one of its name.
-        query = "SELECT name, CAST(id AS text), capacity, window_seconds FROM koder_id.rate_limit_bucket"
-        with self._parts.pools.serving.begin() as connection:
-            return {_ALL: [list(row) for row in Sql(connection).run(query)]}
 
 
 def _tenant(caller: Caller, subject: Subject) -> KeyTenant:

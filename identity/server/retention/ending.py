@@ -1,6 +1,5 @@
 """Deleting a user or an org, with all that goes along."""
 
-from collections.abc import Collection
 from typing import Any
 
 from identity import errors
@@ -12,6 +11,7 @@ from identity.server.access.work import Work
 from identity.server.db import places
 from identity.server.operators.rule import require_another_operator
 from identity.server.retention.parking import park_org_members, park_workspace_members, take_along
+from identity.server.tokens.ending import end_all_tokens
 from identity.server.workspaces.rows import delete_workspaces
 
 _LIVE_ORGS = "SELECT org_id FROM koder_id.org_member WHERE user_id = :id"
@@ -44,7 +44,7 @@ def end_user(tx: Tx, user_id: int) -> None:
                 end_org(tx, org_id)
                 take_along(tx, "org", [org_id], "user", user_id)
     tx.update("user", {"id": user_id}, {"deleted_unix": tx.now})
-    revoke_tokens(tx, [user_id])
+    end_all_tokens(tx, [user_id])
     tx.record("user_deleted", "user", user_id, target_user_id=user_id)
 
 
@@ -61,16 +61,6 @@ def end_org(tx: Work, org_id: int) -> None:
     places.remove(tx, "org", org_id)
     tx.record("delete", "org", org_id, org_id=org_id)
     tx.outdate("org", org_id)
-
-
-def revoke_tokens(tx: Work, user_ids: Collection[int]) -> None:
-    tx.run(
-        """UPDATE koder_id.token SET revoked_unix = :now
-        WHERE user_id = ANY (CAST(:ids AS bigint[])) AND revoked_unix IS NULL""",
-        ids=list(user_ids),
-        now=tx.now,
-    )
-    tx.outdate("user", *user_ids)
 
 
 def _leave(tx: Work, org_id: int, user_id: int, workspaces: list[Any]) -> None:
@@ -108,7 +98,7 @@ def _end_service_accounts(tx: Work, org_id: int) -> None:
         now=tx.now,
     )
     if accounts:
-        revoke_tokens(tx, accounts)
+        end_all_tokens(tx, accounts)
         take_along(tx, "user", accounts, "org", org_id)
     for user_id in accounts:
         tx.record("user_deleted", "user", user_id, target_user_id=user_id, org_id=org_id)

@@ -11,8 +11,8 @@ from identity.server.access.work import Work
 from identity.server.db import places
 from identity.server.db.names import Names, project_slugs, workspace_slugs
 from identity.server.members.roster import ORG_MEMBERS, WORKSPACE_MEMBERS, Roster
-from identity.server.retention.ending import revoke_tokens
 from identity.server.retention.parking import detach, take_along, taken_along
+from identity.server.tokens.ending import end_all_tokens
 
 # The parked rows of one org or workspace, the most senior first.
 _PARKED = """
@@ -138,7 +138,7 @@ def _is_live(tx: Work, kind: str, id_: int) -> bool:
 
 def _revive_user(tx: Work, user_id: int, org_id: int | None = None) -> None:
     # Again, for an account that was deleted by hand, or minted while its org was being deleted.
-    revoke_tokens(tx, [user_id])
+    end_all_tokens(tx, [user_id])
     tx.update("user", {"id": user_id}, {"deleted_unix": None})
     detach(tx, "user", user_id)
     tx.record("update", "user", user_id, target_user_id=user_id, org_id=org_id, restored=True)

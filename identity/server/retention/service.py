@@ -5,13 +5,11 @@ from identity.server.access.caller import Caller
 from identity.server.access.gate import Gate, lock_org
 from identity.server.access.model import Place
 from identity.server.access.tx import Tx
-from identity.server.clock import DAY
+from identity.server.clock import checked_span
 from identity.server.paging import Listing
 from identity.server.retention import restoring
-from identity.server.retention.window import Deletion, Windows
+from identity.server.retention.window import LONGEST, Deletion, Windows
 from identity.server.users.rows import get_user, profiles
-
-LONGEST = 366 * DAY
 
 
 class Retention:
@@ -47,8 +45,7 @@ class Retention:
             restoring.restore_project(tx, project_id, slug)
 
     def set_user_retention(self, caller: Caller, user_id: int, seconds: float | None) -> None:
-        if seconds is not None and not 0 < seconds <= LONGEST:
-            raise errors.invalid("retention", "be more than 0 and at most 366 days")
+        checked_span(seconds, "retention", LONGEST)
         with self._gate.write(caller, changes_user=user_id) as tx:
             get_user(tx, user_id)
             _refuse_if_purging(self._windows.deletion(tx, "user", user_id))

@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+from identity.server.clock import DAY
 from identity.server.db.sql import Sql
+
+LONGEST = 366 * DAY
 
 # What a deletion takes along comes later here, so that a user's window is reckoned while their orgs exist.
 KINDS = ("user", "org", "workspace", "project")

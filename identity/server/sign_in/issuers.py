@@ -3,15 +3,15 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from urllib3.util import parse_url
 
 from identity import errors
-from identity.isolation import KeyTenant, redis_key
 from identity.server.access.caller import Caller
 from identity.server.access.model import tag
-from identity.server.cache.tiers import Source
-from identity.server.db.sql import Sql
+from identity.server.cache.whole import WholeTable
+from identity.server.db.sql import Sql, whole_table
 from identity.server.jwts.codec import checked_audience
 from identity.server.networks import Address, as_ip, parse_address
 from identity.server.paging import Listing
@@ -23,7 +23,6 @@ MAX_INLINE = 32_768
 # No operator can trust this name, so what was linked while trying things out stays shut without the setting.
 DEV_ISSUER = "urn:identity:dev"
 
-_ALL = "trusted-issuers"
 _SELECT = "SELECT issuer AS name, audiences, jwks_url, jwks FROM koder_id.trusted_issuer"
 _PUT = """
 INSERT INTO koder_id.trusted_issuer VALUES (:name, :audiences, :jwks_url, :jwks) ON CONFLICT (issuer)
@@ -42,21 +41,20 @@ class Issuer:
 
 class Issuers:
     def __init__(self, parts: Parts, preset: Issuer | None) -> None:
-        self._gate, self._cache, self._pools = parts.gate, parts.cache, parts.pools
+        self._gate = parts.gate
         self._presets = {preset.name: preset} if preset else {}
         self._reserved = {parts.jwts.issuer, DEV_ISSUER, *self._presets}
-        self._source = Source[str, dict[str, Issuer]](
-            name=lambda key: redis_key("identity", KeyTenant.system(), parts.installation, key),
-            read=lambda _: {_ALL: self._rows()},
-            build=lambda _, rows: ({row[0]: Issuer(*row) for row in rows}, (tag("issuers", 0),)),
+        self._added = WholeTable(
+            parts.cache,
+            parts.installation,
+            tag("issuers", 0),
+            partial(whole_table, parts.pools.serving, _SELECT),
+            lambda rows: {row[0]: Issuer(*row) for row in rows},
         )
 
     def cached(self, name: str) -> Issuer | None:
         """So that junk costs no I/O."""
-        added: dict[str, Issuer] | None = self._cache.peek(_ALL)
-        if added is None:
-            added = self._cache.load(self._source, [_ALL], fresh=False)[_ALL]
-        return self._presets.get(name) or added.get(name)
+        return self._presets.get(name) or self._added.get().get(name)
 
     def current(self, sql: Sql, name: str) -> Issuer | None:
         added = sql.all(Issuer, f"{_SELECT} WHERE issuer = :name", name=name)
@@ -81,10 +79,6 @@ class Issuers:
                 raise _reserved() if name in self._presets else errors.not_found()
             tx.record("delete", "trusted_issuer", 0, issuer=name)
             tx.outdate("issuers", 0)
-
-    def _rows(self) -> list[list[object]]:
-        with self._pools.serving.begin() as connection:
-            return [list(row) for row in Sql(connection).run(_SELECT)]
 
     def list(self, caller: Caller) -> Listing[Issuer]:
         with self._gate.read(caller) as tx:

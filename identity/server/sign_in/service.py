@@ -14,7 +14,7 @@ from identity.server.access.tx import Tx
 from identity.server.access.work import Work
 from identity.server.db.names import EMAILS
 from identity.server.db.sql import Sql, new_id
-from identity.server.networks import Address
+from identity.server.networks import Address, host_of
 from identity.server.paging import Listing
 from identity.server.parts import Parts
 from identity.server.sign_in import links
@@ -59,7 +59,7 @@ class SignIns:
         for _ in range(3):
             with suppress(errors.AlreadyExists):
                 return self._open_session(proof, sender)
-        raise errors.Aborted("CONFLICT", "another call changed the same thing; try again")
+        raise errors.conflict()
 
     def link(self, caller: Caller, id_token: str) -> Link:
         proof, scopes = self._id_tokens.verify(id_token), self._session_scopes()
@@ -103,7 +103,7 @@ class SignIns:
         if known_id:
             transaction = self._gate.unattended(known_id)
         elif self._sign_up:
-            self._throttle.guard(SIGN_UPS, KeyTenant.system(), str(sender))
+            self._throttle.guard(SIGN_UPS, KeyTenant.system(), host_of(sender))
             # The serving role cannot create a person.
             transaction = self._gate.cross_unattended("a first sign-in", new_id())
         else:

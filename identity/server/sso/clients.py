@@ -14,6 +14,7 @@ from identity.server.access.gate import Gate
 from identity.server.db.sql import Sql
 from identity.server.jwts.codec import checked_audience
 from identity.server.paging import Listing
+from identity.server.renaming import differing
 from identity.server.sso import revocations
 from identity.server.sso.scopes import SsoScopes
 from identity.server.tokens import secret as secrets
@@ -100,7 +101,7 @@ class Clients:
             values["allowed_scopes"] = self._checked_scopes(values["allowed_scopes"], "client.allowed_scopes")
         with self._gate.write(caller) as tx:
             client = tx.one(Client, _ONE, id=client_id)
-            if values:
+            if values := differing(client, values):
                 tx.update("sso_client", {"client_id": client_id}, values)
                 tx.record("update", "sso_client", int(client_id), fields=sorted(values))
             return replace(client, **values)
@@ -121,17 +122,17 @@ class Clients:
             revocations.revoke_deleted_client(tx, client_id)
             tx.record("delete", "sso_client", int(client_id))
 
-    def page(self, caller: Caller) -> Listing[Client]:
-        page, query = caller.page, f"{_SELECT} WHERE client_id > :after ORDER BY client_id LIMIT :limit"
-        with self._gate.read(caller) as tx:
-            clients = tx.all(Client, query, after=page.after or "", limit=page.limit)
-        return page.cut(clients, lambda client: client.client_id)
-
     def _checked_scopes(self, texts: Iterable[str], field: str = "allowed_scopes") -> list[str]:
         scopes = SsoScopes.read(texts, self._cached.resources(), field)
         if any(scope.resource == "system" for scope in scopes.access):
             raise errors.invalid(field, "name no system scope")
         return scopes.texts
+
+    def list(self, caller: Caller) -> Listing[Client]:
+        page, query = caller.page, f"{_SELECT} WHERE client_id > :after ORDER BY client_id LIMIT :limit"
+        with self._gate.read(caller) as tx:
+            clients = tx.all(Client, query, after=page.after or "", limit=page.limit)
+        return page.cut(clients, lambda client: client.client_id)
 
 
 def _checked_uris(uris: Iterable[str], field: str = "redirect_uris") -> list[str]:

@@ -13,7 +13,7 @@ from identity.server.access.model import Credential
 from identity.server.http.routes import Reply, sender_of
 from identity.server.jwts.codec import OWN_CLIENT
 from identity.server.jwts.keys import JWKS_MAX_AGE
-from identity.server.networks import Address
+from identity.server.networks import Address, host_of
 from identity.server.parts import Parts
 from identity.server.refusing import refusal_for
 from identity.server.sso.clients import Client
@@ -91,7 +91,7 @@ class OAuth:
 
     def _counted(self, refusal: OAuthError, address: Address | None) -> errors.IdentityError:
         try:
-            self._parts.throttle.guard(REFUSALS, KeyTenant.system(), str(address))
+            self._parts.throttle.guard(REFUSALS, KeyTenant.system(), host_of(address))
         except errors.ResourceExhausted as too_many:
             return too_many
         except errors.Unavailable:

@@ -16,10 +16,11 @@ from identity.server.parts import Parts
 from identity.server.sso.clients import Client
 from identity.server.sso.refusals import OAuthError, invalid_client
 from identity.server.sso.revocations import revoke_jwt
-from identity.server.sso.sessions import REFRESH, Sessions
+from identity.server.sso.sessions import Sessions
 from identity.server.throttle import Rate
 from identity.server.tokens import secret as secrets
 from identity.server.tokens.ending import end_tokens
+from identity.server.tokens.secret import REFRESH
 
 EXCHANGES = Rate("exchanges of one token", 600, 60)
 

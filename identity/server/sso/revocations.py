@@ -57,7 +57,7 @@ class Revocations:
                 raise errors.not_found()
             tx.record("delete", "revocation", 0, kind="client", subject=client_id)
 
-    def page(self, caller: Caller) -> Listing[Revocation]:
+    def list(self, caller: Caller) -> Listing[Revocation]:
         kind, subject = caller.page.after or ("", "")
         with self._gate.read(caller) as tx:
             found = tx.all(

@@ -65,7 +65,7 @@ class SsoRegistryServicer:
         return pb.GetSsoClientResponse(client=_client(self._clients.get(caller, request.client_id)))
 
     def ListSsoClients(self, request: pb.ListSsoClientsRequest, caller: Caller) -> pb.ListSsoClientsResponse:
-        found = self._clients.page(caller)
+        found = self._clients.list(caller)
         return pb.ListSsoClientsResponse(
             clients=map(_client, found.items), next_page_token=found.next_page_token
         )
@@ -102,7 +102,7 @@ class SsoRegistryServicer:
     def ListRevocations(
         self, request: pb.ListRevocationsRequest, caller: Caller
     ) -> pb.ListRevocationsResponse:
-        found = self._revocations.page(caller)
+        found = self._revocations.list(caller)
         return pb.ListRevocationsResponse(
             revocations=map(_revocation, found.items), next_page_token=found.next_page_token
         )

@@ -12,7 +12,7 @@ from identity.server.access.work import Work
 from identity.server.db.pools import Pools
 from identity.server.db.sql import Sql
 from identity.server.jwts.codec import Jwts
-from identity.server.networks import Address
+from identity.server.networks import Address, host_of
 from identity.server.sso.clients import Client, usable_client
 from identity.server.sso.refusals import OAuthError, invalid_client, invalid_grant
 from identity.server.sso.scopes import EMAIL, PROFILE, SsoScopes
@@ -20,9 +20,9 @@ from identity.server.sso.service import CODE
 from identity.server.throttle import Rate, Throttle
 from identity.server.tokens import secret as secrets
 from identity.server.tokens.ending import end_tokens
+from identity.server.tokens.secret import REFRESH
 from identity.server.users.rows import get_user
 
-REFRESH = "kref_"
 # Only someone who holds the code or the session's newest token can use these up.
 TRIES = Rate("tries of one code from one address", 10, 60)
 REFRESHES = Rate("refreshes of one session", 30, 60)
@@ -97,7 +97,7 @@ class Sessions:
         if not (session := self.find(code, CODE)):
             raise invalid_grant()
         if not session.used:
-            self._throttle.guard(TRIES, KeyTenant.user(session.user_id), session.id, str(sender))
+            self._throttle.guard(TRIES, KeyTenant.user(session.user_id), session.id, host_of(sender))
         # These come before the test for a replay, or whoever saw the code in a URL could end the session.
         proven = hmac.compare_digest(secrets.digest(verifier), session.code_challenge)
         if not proven or (client.client_id, uri) != (session.client_id, session.redirect_uri):

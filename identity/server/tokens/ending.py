@@ -1,4 +1,4 @@
-"""The one way that tokens are revoked."""
+"""Every way in which tokens are revoked."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable
@@ -39,3 +39,14 @@ def end_each(work: Work, keys: Iterable[TokenKey], *, cause: str) -> list[Token]
     return [
         token for user_id in sorted(ids) for token in end_tokens(work, user_id, ids[user_id], cause=cause)
     ]
+
+
+def end_all_tokens(work: Work, user_ids: Collection[int]) -> None:
+    """For the deletion or restoring of accounts, whose own audit rows stand for these."""
+    work.run(
+        """UPDATE koder_id.token SET revoked_unix = :now
+        WHERE user_id = ANY (CAST(:ids AS bigint[])) AND revoked_unix IS NULL""",
+        ids=list(user_ids),
+        now=work.now,
+    )
+    work.outdate("user", *user_ids)

@@ -20,7 +20,6 @@ RATE = Rate("reports of one secret", 10, 60)
 # Postgres has room for a few thousand locks in all, and an operator's token may have minted for everyone.
 USERS_A_ROUND = 100
 
-_REFRESH = "kref_"
 _UNREPORTED = "SELECT id FROM koder_id.token WHERE user_id = :user_id AND reported_unix IS NULL AND "
 _BY_SECRET = _UNREPORTED + "secret_hash = :digest"
 _BY_REFRESH_TOKEN = f"""{_UNREPORTED} id = (
@@ -33,9 +32,9 @@ class Leaks:
 
     def report(self, text: str) -> None:
         secret = secrets.as_sent(text).lower()
-        refresh, digest = secret.startswith(_REFRESH), secrets.digest(secret)
+        refresh, digest = secret.startswith(secrets.REFRESH), secrets.digest(secret)
         try:
-            user_id = secrets.owner_of(secret, [_REFRESH]) if refresh else secrets.owner_of(secret)
+            user_id = secrets.owner_of(secret, [secrets.REFRESH]) if refresh else secrets.owner_of(secret)
         except errors.Unauthenticated:
             return
         # The limit only saves work, so a leaked token is not left alive because Redis is down.

@@ -11,6 +11,7 @@ from identity.server.access.gate import lock_org
 from identity.server.access.model import Role
 from identity.server.access.tx import Tx
 from identity.server.access.work import Work
+from identity.server.clock import checked_span
 from identity.server.tokens.rows import DEFAULT_LIFE, MAX_LIFE, Token, insert_token, record_token, stored
 from identity.server.users.rows import User, get_user
 
@@ -27,9 +28,7 @@ SELECT DISTINCT its.role, (
 
 
 def checked_ttl(ttl: float | None) -> float | None:
-    if ttl is not None and not 0 < ttl <= MAX_LIFE:
-        raise errors.invalid("ttl", "be more than 0 and at most 366 days")
-    return ttl
+    return checked_span(ttl, "ttl", MAX_LIFE)
 
 
 def derive(

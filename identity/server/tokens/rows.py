@@ -28,7 +28,7 @@ _PREFIXES = {
     "pat": secrets.PAT,
     "api_key": secrets.API_KEY,
     "session": secrets.SESSION,
-    "sso_session": "kref_",
+    "sso_session": secrets.REFRESH,
 }
 TokenKey = tuple[int, int]  # Its owner's id, and its own.
 

@@ -10,7 +10,7 @@ from collections.abc import Collection
 from identity import errors
 from identity.scopes import MAX_ID
 
-PAT, API_KEY, SESSION = "kpat_", "kapi_", "kses_"
+PAT, API_KEY, SESSION, REFRESH = "kpat_", "kapi_", "kses_", "kref_"
 # Every kind of secret, whole or cut short, for striking out. A prefix is k, three letters and an underscore.
 ANY = re.compile(r"(?:kpat|kapi|whsec)_[\w+/=-]+|\bk[a-z]{3}_[\w-]{20,}|\beyJ[\w-]+\.[\w.-]+", re.IGNORECASE)
 

@@ -33,12 +33,10 @@ class Sender:
     def __init__(self, parts: Parts, signer: Signer, courier: Courier) -> None:
         self._pools, self._clock, self._stopping = parts.pools, parts.clock, parts.jobs.stopping
         self._signer, self._courier = signer, courier
-        self._turn = (
-            threading.Lock()
-        )  # However many threads there are, they use one of the jobs' connections.
-        self._flying: dict[
-            threading.Thread, tuple[int, bool]
-        ] = {}  # The user, and whether in the ailing lane.
+        # However many threads there are, they use one of the jobs' connections.
+        self._turn = threading.Lock()
+        # Each one's user, and whether it is in the ailing lane.
+        self._flying: dict[threading.Thread, tuple[int, bool]] = {}
 
     def run(self) -> None:
         """Starts what is due and has room. It waits for no endpoint."""
