@@ -5,6 +5,7 @@ TEST_DATABASE_URL's login.
 """
 
 import secrets
+from functools import cache
 
 import psycopg
 import pytest
@@ -38,14 +39,18 @@ class Cluster:
 
     def distributed_template(self, passwords):
         """Returns its name."""
-        distribute(self.prepare(self.new_database(), passwords).owner_url)
+        with psycopg.connect(self._url) as turn:  # Citus copies the roles, which all test processes share.
+            turn.execute("SELECT pg_advisory_lock(1)")
+            distribute(self.prepare(self.new_database(), passwords).owner_url)
         name = self._names[-1]
         self.everywhere(f"ALTER DATABASE {name} ALLOW_CONNECTIONS false")
         self.everywhere(f"SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = '{name}'")
         return name
 
     def copy(self, template):
-        return with_database(self._url, self._create(template))
+        name = self._create(template)
+        self.everywhere(f"GRANT CREATE ON DATABASE {name} TO koder_owner")  # Citus does not pass that on.
+        return with_database(self._url, name)
 
     def everywhere(self, statement, database=None):
         """Runs it on each node by itself, and returns the rows of each, the coordinator's first."""
@@ -70,15 +75,32 @@ class Cluster:
         return name
 
 
+def _has_citus(connection):
+    return connection.execute("SELECT FROM pg_extension WHERE extname = 'citus'").rowcount
+
+
+def distribution_column(connection, table):
+    """None unless Citus has split the table."""
+    query = """SELECT column_to_column_name(logicalrelid, partkey) FROM pg_dist_partition
+        WHERE logicalrelid = %s::regclass AND partmethod = 'h'"""
+    found = _has_citus(connection) and connection.execute(query, [table]).fetchone()
+    return found[0] if found else None
+
+
+@cache
+def nodes_of(url):
+    """Empty on plain Postgres, and for no URL."""
+    if not url.strip():
+        return []
+    with psycopg.connect(url.strip()) as connection:
+        query = "SELECT nodename, nodeport FROM pg_dist_node ORDER BY groupid"
+        return connection.execute(query).fetchall() if _has_citus(connection) else []
+
+
 @pytest.fixture(scope="session")
 def citus(postgres_url):
     """The cluster, or None on plain Postgres."""
-    nodes = []
-    with psycopg.connect(postgres_url) as connection:
-        if connection.execute("SELECT FROM pg_extension WHERE extname = 'citus'").rowcount:
-            nodes = connection.execute(
-                "SELECT nodename, nodeport FROM pg_dist_node ORDER BY groupid"
-            ).fetchall()
+    nodes = nodes_of(postgres_url)
     cluster = Cluster(postgres_url, nodes) if nodes else None
     yield cluster
     if cluster:

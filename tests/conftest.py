@@ -7,7 +7,7 @@ import pytest
 from psycopg.conninfo import conninfo_to_dict
 
 from identity.server.bootstrap import Passwords, prepare
-from tests.citus import citus  # noqa: F401
+from tests.citus import citus, nodes_of  # noqa: F401
 from tests.peers import pgbouncer
 from tests.service import Service
 
@@ -17,6 +17,10 @@ POOLED = os.environ.get("TEST_PGBOUNCER", "").strip() == "1"
 
 
 def pytest_runtest_setup(item):
+    if (mark := item.get_closest_marker("not_on_citus")) and nodes_of(
+        os.environ.get("TEST_DATABASE_URL", "")
+    ):
+        pytest.skip(f"not on Citus: {mark.args[0]}")
     params = item.callspec.params if POOLED and hasattr(item, "callspec") else {}
     if params.get("prepare_threshold") is not None:
         pytest.skip("it is about prepared statements, which are off behind PgBouncer")

@@ -3,6 +3,7 @@
 import secrets
 import socket
 import time
+from contextlib import contextmanager
 
 import grpc
 import psycopg
@@ -97,6 +98,14 @@ class Service:
         with psycopg.connect(self.installation.superuser_url, autocommit=True) as connection:
             cursor = connection.execute(statement, values or None)
             return cursor.fetchall() if cursor.description is not None else None
+
+    @contextmanager
+    def without_foreign_keys(self):
+        """A superuser's transaction, in which rows can be planted in any order."""
+        with psycopg.connect(self.installation.superuser_url) as superuser:
+            superuser.execute("SET LOCAL session_replication_role = replica")
+            superuser.execute("SET LOCAL citus.multi_shard_modify_mode = sequential")
+            yield superuser
 
     def user(self, scopes=EVERY_SCOPE, **fields):
         """A new user's client, with `id`, `handle`, `email` and `token_id`. Its token lives 366 days."""

@@ -40,7 +40,7 @@ CREATE TABLE koder_id.cache_change (
     created_unix double precision NOT NULL DEFAULT extract(epoch FROM clock_timestamp())
 );
 CREATE INDEX cache_change_by_age ON koder_id.cache_change (created_unix);
-GRANT INSERT (tags) ON koder_id.cache_change TO koder_app, koder_admin;
+GRANT SELECT (xid), INSERT (tags) ON koder_id.cache_change TO koder_app, koder_admin;
 GRANT SELECT, INSERT (tags), DELETE ON koder_id.cache_change TO koder_jobs;
 
 -- system-wide: the scope resources that operators have added to the built-in ones.

@@ -1,3 +1,4 @@
+import re
 import secrets
 from dataclasses import astuple
 from types import SimpleNamespace
@@ -16,6 +17,11 @@ def product(new_installation):
     installation = new_installation()
     world.run(installation.owner_url, *world.create_statements())
     return installation
+
+
+def pytest_itemcollected(item):
+    if re.search(r"\[.*membership|membership_form", item.name):
+        item.add_marker(pytest.mark.not_on_citus("a policy there cannot read workspace_member"))
 
 
 @pytest.fixture

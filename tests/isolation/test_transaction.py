@@ -8,6 +8,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from psycopg.conninfo import make_conninfo
 from sqlalchemy import create_engine, text
 from sqlalchemy.exc import DataError, InvalidRequestError, OperationalError
 
@@ -98,9 +99,9 @@ def test_one_pooled_connection_keeps_tenants_apart_and_prepares_no_set(urls, new
 
 def test_a_helper_sends_one_message_with_the_engines_modes_and_a_repeat_sends_none(urls, new_engine):
     with Proxy(urls.database_url) as proxy:
-        engine = new_engine(proxy.url, isolation_level="SERIALIZABLE").execution_options(
-            postgresql_readonly=True
-        )
+        readable = make_conninfo(proxy.url, sslmode="disable")
+        engine = new_engine(readable, isolation_level="SERIALIZABLE")
+        engine = engine.execution_options(postgresql_readonly=True)
         engine.connect().close()
         proxy.sent.clear()
         with (
@@ -189,7 +190,7 @@ def test_nothing_runs_after_a_commit_inside_the_block(app):
 def test_a_lost_connection_is_sqlalchemys_error_and_the_pool_recovers(urls, app):
     with pytest.raises(OperationalError), org_tx(app, ACME), user_tx(app, ANN) as connection:
         backend = connection.scalar(text("SELECT pg_backend_pid()"))
-        run(urls.superuser_url, f"SELECT pg_terminate_backend({backend}, 5000)")
+        run(urls.superuser_url, f"SELECT pg_terminate_backend({backend}, 5000::bigint)")
     assert anns_keys(app) == {"ann"}
 
 

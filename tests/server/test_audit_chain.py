@@ -79,7 +79,7 @@ def test_a_serving_worker_seals_changes_and_crossings_by_itself(new_service):
         "resource = 'other'",
         "payload = '{\"a\": 1}'",
         "created_unix = created_unix + 1e-6",
-        "serial = DEFAULT",
+        pytest.param("serial = DEFAULT", marks=pytest.mark.not_on_citus("nobody can change a serial there")),
     ],
 )
 def test_a_change_to_any_column_names_its_row(log, change):

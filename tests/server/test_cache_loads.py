@@ -210,6 +210,9 @@ def test_a_change_that_is_pushed_out_of_memory_still_outdates_what_came_before_i
     assert tier.get("b") is None
 
 
+LOCK_TOKEN = "SELECT FROM koder_id.token WHERE user_id = %s AND id = %s FOR UPDATE"
+
+
 def test_fifty_callers_on_one_token_wait_for_no_lock_and_its_last_use_advances(service, ann, threads):
     token = ann.narrowed("read:repo")
 
@@ -218,7 +221,7 @@ def test_fifty_callers_on_one_token_wait_for_no_lock_and_its_last_use_advances(s
 
     assert last_used() == 0
     with psycopg.connect(service.installation.superuser_url) as locker:
-        locker.execute("SELECT FROM koder_id.token WHERE id = %s FOR UPDATE", [token.token_id])
+        locker.execute(LOCK_TOKEN, [ann.id, token.token_id])
         assert set(threads.map(lambda _: outcome(token.Check, **READ), range(200))) == {"OK"}
     first = eventually(last_used)
     token.Check(**READ)
@@ -228,7 +231,7 @@ def test_fifty_callers_on_one_token_wait_for_no_lock_and_its_last_use_advances(s
 def test_a_last_use_that_cannot_be_written_yet_is_kept_for_the_next_turn(service, ann):
     with replica_of(service, jobs=False) as replica:
         with psycopg.connect(service.installation.superuser_url) as locker:
-            locker.execute("SELECT FROM koder_id.token WHERE id = %s FOR UPDATE", [ann.token_id])
+            locker.execute(LOCK_TOKEN, [ann.id, ann.token_id])
             ann.on(replica).Check(**READ)
             with pytest.raises(OperationalError, match="lock timeout"):
                 replica.app.parts.last_use.flush()

@@ -39,9 +39,19 @@ def test_a_numbered_token_lists_only_its_project_and_creates_none(team):
 
 
 @pytest.mark.parametrize("table", ['"user"', "workspace", "project"])
-def test_a_service_that_shares_the_database_can_reference_an_id(service, table):
-    with psycopg.connect(service.installation.superuser_url) as connection:
-        connection.execute(f"CREATE TABLE public.theirs (id bigint REFERENCES koder_id.{table} (id))")
+def test_a_service_that_shares_the_database_can_reference_an_id(service, citus, team, table):
+    row = {"id": {'"user"': team.owner.id, "workspace": team.workspace_id, "project": team.project_id}[table]}
+    if citus and table == "project":
+        row = {"workspace_id": team.workspace_id} | row
+    key, insert = ", ".join(row), f"INSERT INTO public.theirs VALUES ({', '.join(['%s'] * len(row))})"
+    columns = ", ".join(f"{name} bigint" for name in row)
+    service.sql(f"CREATE TABLE public.theirs ({columns})")
+    try:
+        if citus:  # As docs/citus.md asks.
+            service.sql("SELECT create_distributed_table('public.theirs', %s)", next(iter(row)))
+        service.sql(f"ALTER TABLE public.theirs ADD FOREIGN KEY ({key}) REFERENCES koder_id.{table} ({key})")
+        service.sql(insert, *row.values())
         with pytest.raises(psycopg.errors.ForeignKeyViolation):
-            connection.execute("INSERT INTO public.theirs VALUES (1)")
-        connection.rollback()
+            service.sql(insert, *[1] * len(row))
+    finally:
+        service.sql("DROP TABLE public.theirs")

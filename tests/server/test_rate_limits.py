@@ -187,3 +187,10 @@ def test_with_redis_down_takes_and_behaviour_events_are_unavailable_until_it_ret
             assert outcome(ann.TakeRateLimit, bucket=bucket.name) == "UNAVAILABLE"
             assert outcome(ann.RecordBehaviorEvents, events=[{"kind": 1}]) == "UNAVAILABLE"
         assert take(ann, bucket) == (True, 8)
+
+
+def test_an_update_that_changes_nothing_leaves_no_event(service, bucket):
+    for capacity in (bucket.capacity, 3, 3):
+        service.operator.UpdateRateLimitBucket(bucket={"id": bucket.id, "capacity": capacity})
+    updates = "SELECT payload FROM koder_id.event WHERE resource_id = %s AND action = 'update'"
+    assert service.sql(updates, bucket.id) == [({"fields": ["capacity"]},)]

@@ -53,9 +53,9 @@ def test_a_full_pool_is_a_connection_error_and_then_serves_again(pairs, new_rout
 def test_a_connection_lost_while_idle_is_replaced_and_one_lost_in_use_is_reported(world, pairs, new_router):
     router = new_router(max_connections=1)
     space = router.unchecked_space(pairs["schema"][0].org_id)
-    world.service.sql("SELECT pg_terminate_backend(%s, 30000)", pid_of(router, space))
+    world.service.sql("SELECT pg_terminate_backend(%s::int, 30000::bigint)", pid_of(router, space))
     pid = pid_of(router, space)
     with pytest.raises(errors.Unavailable, match="connection error"), router.tx(space) as connection:
-        world.service.sql("SELECT pg_terminate_backend(%s, 30000)", pid)
+        world.service.sql("SELECT pg_terminate_backend(%s::int, 30000::bigint)", pid)
         connection.exec_driver_sql(PID)
     assert pid_of(router, space) != pid

@@ -45,13 +45,15 @@ _PLACES = """
 SELECT kind, id, in_org, in_workspace FROM koder_id.place
 WHERE (kind, id) IN (SELECT * FROM unnest(CAST(:kinds AS text[]), CAST(:ids AS bigint[])))
 """
+# Before Postgres 17, a plan that is made without the ids may test ANY on each of a user's memberships.
 _ORG_ROLES = """
 SELECT org_id, role FROM koder_id.org_member
-WHERE user_id = :user_id AND org_id = ANY (CAST(:ids AS bigint[]))
+WHERE user_id = :user_id AND org_id = ANY (CAST(:ids AS bigint[])) AND org_id BETWEEN :low AND :high
 """
 _WORKSPACE_ROLES = """
 SELECT workspace_id, role FROM koder_id.workspace_member
 WHERE koder_user_id = :user_id AND workspace_id = ANY (CAST(:ids AS bigint[]))
+    AND workspace_id BETWEEN :low AND :high
 """
 _POLICIES = """
 SELECT org_id, json_build_array('life', max_token_life_seconds)::text FROM koder_id.org_setting
@@ -198,7 +200,8 @@ def policy(row: str | None) -> OrgPolicy:
 
 
 def _roles(sql: Sql, query: str, user_id: int, ids: Collection[int]) -> dict[int, str]:
-    return {row[0]: row[1] for row in sql.run(query, user_id=user_id, ids=list(ids))} if ids else {}
+    found = sql.run(query, user_id=user_id, ids=list(ids), low=min(ids), high=max(ids)) if ids else ()
+    return {row[0]: row[1] for row in found}
 
 
 @lru_cache(maxsize=1024)  # Most tokens have one of a few sets, and can share it in memory.

@@ -37,7 +37,7 @@ _COMMITTING = "SELECT transactionid::text::bigint FROM pg_locks WHERE locktype =
 
 def log_change(sql: Sql, tags: Collection[str]) -> str:
     """Once in a transaction. Returns the change's name, for `Changes.announce`."""
-    insert = "INSERT INTO koder_id.cache_change (tags) VALUES (:tags) RETURNING pg_current_xact_id()::text"
+    insert = "INSERT INTO koder_id.cache_change (tags) VALUES (:tags) RETURNING xid"
     return str(sql.value(insert, tags=list(tags)))
 
 

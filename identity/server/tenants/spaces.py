@@ -30,6 +30,8 @@ def session(url: str) -> Connection:
     timeout = conninfo_to_dict(url).get("connect_timeout") or CONNECT_TIMEOUT_SECONDS
     connection = psycopg.connect(url, autocommit=True, connect_timeout=timeout, prepare_threshold=None)
     connection.execute(f"SET lock_timeout = '{LOCK_SECONDS}s'; SET search_path = pg_catalog")
+    # A space lies wholly on the coordinator. Where there is no Citus, this changes nothing.
+    connection.execute("SET citus.enable_ddl_propagation = off")
     return connection
 
 

@@ -28,7 +28,9 @@ def test_a_secret_or_hash_that_is_copied_to_another_user_opens_nothing(service, 
     theirs = Authenticator(service, bob)
     service.sql("DELETE FROM koder_id.otp_factor WHERE user_id = %s", ann.id)
     for table in ("otp_factor", "otp_recovery_code"):
-        service.sql(f"UPDATE koder_id.{table} SET user_id = %s WHERE user_id = %s", ann.id, bob.id)
+        for (row,) in service.sql(f"SELECT to_json(t) FROM koder_id.{table} t WHERE user_id = %s", bob.id):
+            copy = f"SELECT * FROM json_populate_record(NULL::koder_id.{table}, %s)"
+            service.sql(f"INSERT INTO koder_id.{table} {copy}", json.dumps(row | {"user_id": ann.id}))
     assert outcome(ann.VerifyOtp, proof=theirs.proof(1)) == "INTERNAL"
     assert outcome(ann.VerifyOtp, proof=theirs.recovery[0]) == "PERMISSION_DENIED"
 
@@ -44,12 +46,12 @@ def test_t11_t12_only_its_users_scope_shows_a_row(service, ann, bob, table):
 
 
 def test_t8_sending_a_code_reads_no_other_users_rows(service, gateway, ann):
-    service.sql(
-        """SET session_replication_role = replica;
-        INSERT INTO koder_id.otp_factor (user_id, id, method, created_unix, expires_unix)
-        SELECT n, n, 'phone', 0, CASE WHEN n > 4900 THEN 1e10 END FROM generate_series(1, 5000) n;
-        ANALYZE koder_id.otp_factor"""
-    )
+    with service.without_foreign_keys() as superuser:
+        superuser.execute(
+            """INSERT INTO koder_id.otp_factor (user_id, id, method, created_unix, expires_unix)
+            SELECT n, n, 'phone', 0, CASE WHEN n > 4900 THEN 1e10 END FROM generate_series(1, 5000) n"""
+        )
+    service.sql("ANALYZE koder_id.otp_factor")
     with explained(service.app) as plans:
         gateway.enroll(ann, new_number())
         ann.SendPhoneCode()

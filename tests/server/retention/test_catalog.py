@@ -7,7 +7,6 @@ table's column types. The search here is wider than the purge's own, and shares 
 import itertools
 import re
 
-import psycopg
 import pytest
 
 from tests.server.retention.steps import exists, exported, purge_after
@@ -81,12 +80,9 @@ class Planted:
         }
 
     def plant(self, *kinds):
-        with psycopg.connect(self.service.installation.superuser_url) as superuser:
-            # Foreign keys hold for all but this.
-            superuser.execute("SET LOCAL session_replication_role = replica")
-            superuser.execute("SET LOCAL citus.multi_shard_modify_mode = sequential")  # For the ALTERs.
-            for table, check in superuser.execute(_CHECKS).fetchall():
-                superuser.execute(f"ALTER TABLE {table} DROP CONSTRAINT IF EXISTS {check}")
+        for table, check in self.service.sql(_CHECKS):
+            self.service.sql(f"ALTER TABLE {table} DROP CONSTRAINT IF EXISTS {check}")
+        with self.service.without_foreign_keys() as superuser:
             for (table, column), kind in self.columns.items():
                 if kind in kinds:
                     superuser.execute(self._insert(table, column, self.values[kind]))
@@ -187,6 +183,7 @@ def test_the_check_finds_a_table_that_the_job_cannot_see_or_cannot_delete_from(s
         Planted(service).not_purged()
 
 
+@pytest.mark.not_on_citus("a foreign key there joins only rows of one shard, which c_note's does not")
 def test_new_tables_go_in_foreign_key_order_and_a_mention_is_only_blanked(service, new_tables, ann, bob):
     new_tables(
         'a_parent (user_id bigint PRIMARY KEY REFERENCES koder_id."user")',

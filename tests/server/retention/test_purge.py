@@ -132,13 +132,12 @@ def test_what_was_restored_after_the_job_listed_it_is_not_purged(service):
     assert exists(service, "user", second.id)
 
 
-def test_a_purge_that_fails_midway_holds_up_no_other_and_is_finished_later(service, ann, bob):
+def test_a_purge_that_fails_midway_holds_up_no_other_and_is_finished_later(service, citus, ann, bob):
     with_tokens(service, ann, 2 * purge.BATCH + 10)
     ann.DeleteUser(), bob.DeleteUser()
-    service.sql(
-        f"""CREATE TABLE public.obstacle (id bigint REFERENCES koder_id."user");
-        INSERT INTO public.obstacle VALUES ({ann.id})"""
-    )
+    alike = "; SELECT create_distributed_table('public.obstacle', 'id')"
+    service.sql('CREATE TABLE public.obstacle (id bigint REFERENCES koder_id."user")' + alike * bool(citus))
+    service.sql("INSERT INTO public.obstacle VALUES (%s)", ann.id)
     purge_after(service, 30)
     [(left,)] = service.sql("SELECT count(*) FROM koder_id.token WHERE user_id = %s", ann.id)
     assert 0 < left < purge.BATCH

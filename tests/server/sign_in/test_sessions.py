@@ -12,6 +12,7 @@ from identity.server.sign_in import service as sign_ins
 from identity.server.throttle import Rate
 from identity.v1.token_pb2 import TOKEN_KIND_SESSION
 from tests.api import OWNER, outcome, refused
+from tests.faults import replica_of
 from tests.server.retention.steps import purge_after, service_account, tables_holding
 from tests.server.sign_in.provider import Provider
 from tests.service import EVERY_SCOPE, unique
@@ -189,6 +190,16 @@ def test_junk_and_replays_lock_nobody_out_and_real_sign_ins_are_limited(service,
     with refused("RESOURCE_EXHAUSTED", "new accounts"):
         provider.session("cy")
     assert provider.session("bob").id
+
+
+def test_new_accounts_from_one_ipv6_host_share_a_limit(service, provider, monkeypatch):
+    monkeypatch.setattr(sign_ins, "SIGN_UPS", Rate(unique("new accounts"), 1, 60))
+    with replica_of(service, trusted_proxies="127.0.0.1") as replica:
+        proxy = service.anonymous.on(replica)
+        assert [
+            outcome(proxy.sending("x-forwarded-for", address).SignIn, id_token=provider.token(address))
+            for address in ("2001:db8::1", "2001:db8::2", "2001:db8:0:1::1")
+        ] == ["OK", "RESOURCE_EXHAUSTED", "OK"]
 
 
 def test_a_user_links_lists_and_unlinks_and_that_ends_only_the_links_sessions(service, provider, ann, bob):

@@ -74,6 +74,14 @@ def multiply(superuser, table):
         )
 
 
+def nodes(part):
+    """At any depth, and so also in the plans that Citus brings back from its shards."""
+    if isinstance(part, dict) and "Node Type" in part:
+        yield part
+    for child in part.values() if isinstance(part, dict) else part if isinstance(part, list) else ():
+        yield from nodes(child)
+
+
 @pytest.fixture(scope="module")
 def installed(new_installation, redis_url):
     own = Service(new_installation(), redis_url)
@@ -87,14 +95,13 @@ def a(served):
     a = Things(served).complete()
     for name in ("UpdateOrgSettings", "CreateToken"):  # For the tables that Things leaves empty.
         call(a.owner, name, sample(name, a))
-    with psycopg.connect(served.installation.superuser_url) as superuser:
-        superuser.execute("SET session_replication_role = replica")  # No foreign keys, so any order will do.
+    with served.without_foreign_keys() as superuser:
         for (table,) in superuser.execute(_TABLES).fetchall():
             multiply(superuser, table)
         superuser.execute(f"CREATE TEMP TABLE own AS SELECT generate_series(1::bigint, {OWN_ROWS}) n")
         superuser.execute(_OWN_ROWS.format(user=a.owner.id, org=a.org_id, workspace=a.workspace_id))
-        for (table,) in superuser.execute(_TABLES).fetchall():
-            superuser.execute(f"ANALYZE {table}")
+    for (table,) in served.sql(_TABLES):
+        served.sql(f"ANALYZE {table}")
     return a
 
 
@@ -102,15 +109,15 @@ def a(served):
 def assert_sound(served, a):
     """A function that fails with all that is wrong with some plans."""
     leading = {name.removeprefix("koder_id."): rest for name, *rest in served.sql(_LEADING_COLUMNS)}
-    small = dict(
-        served.sql(
-            f"""SELECT relname, relrowsecurity FROM pg_class
-            WHERE relnamespace = 'koder_id'::regnamespace AND relkind = 'r' AND reltuples < {ROWS // 2}"""
-        )
-    )
+    small = {
+        table.removeprefix("koder_id.").strip('"'): scoped
+        for table, scoped in served.sql(_TABLES.replace(" FROM", ", relrowsecurity FROM"))
+        if served.sql(f"SELECT count(*) FROM {table}")[0][0] < ROWS // 2
+    }
 
     def find(node):
-        table, index = node.get("Relation Name"), node.get("Index Name")
+        # On Citus, a shard and its indexes have its number after their names.
+        table, index = (re.sub(r"_\d{6}$", "", node.get(key, "")) for key in ("Relation Name", "Index Name"))
         if table in small:
             if small[table]:
                 yield f"{table} is too small to judge: give Things a row in it"
@@ -125,12 +132,15 @@ def assert_sound(served, a):
             read = (node["Actual Rows"] + node.get("Rows Removed by Filter", 0)) * node["Actual Loops"]
             if read > MOST_READ:
                 yield f"reads {read:.0f} rows of {table or index}"
-        for child in node.get("Plans", []):
-            yield from find(child)
 
     def check(plans):
         assert plans
-        faults = [f"{fault}: {' '.join(query.split())}" for query, plan in plans for fault in find(plan)]
+        faults = [
+            f"{fault}: {' '.join(query.split())}"
+            for query, plan in plans
+            for node in nodes(plan)
+            for fault in find(node)
+        ]
         assert not faults, "\n".join(faults)
 
     return check
@@ -142,10 +152,15 @@ def explained(app):
     plans = []
 
     def explain(connection, cursor, statement, values, context, many):
+        # Citus cannot explain what it runs on the coordinator's own connection.
+        cursor.execute("SET LOCAL citus.enable_local_execution = off")
         if re.match(r"[\s(]*(SELECT|UPDATE|DELETE|WITH)\b", statement) and "koder_id." in statement:
             cursor.execute("SAVEPOINT explained")
-            cursor.execute(f"EXPLAIN (ANALYZE, FORMAT JSON) {statement}", values)
-            plans.append((statement, cursor.fetchone()[0][0]["Plan"]))
+            try:
+                cursor.execute(f"EXPLAIN (ANALYZE, FORMAT JSON) {statement}", values)
+                plans.append((statement, cursor.fetchone()[0][0]["Plan"]))
+            except psycopg.InternalError as error:  # Citus's, for an INSERT that moves rows between shards.
+                assert "EXPLAIN ANALYZE is currently not supported for INSERT" in str(error)
             cursor.execute("ROLLBACK TO explained")
             cursor.execute("RELEASE explained")
 

@@ -16,6 +16,7 @@ from sqlalchemy.exc import DBAPIError
 from identity.isolation import Grant, org_tx, project_tx, tenant_tx, user_tx
 from identity.isolation.transaction import ids_tx
 from identity.server.db.pools import new_engine
+from tests.citus import distribution_column
 
 MIGRATIONS = Path(__file__).parents[3] / "migrations" / "versions"
 A, STRANGER = 1, 2
@@ -62,18 +63,20 @@ def planted(superuser, name):
         superuser.execute(f"ALTER TABLE {name} DROP CONSTRAINT IF EXISTS {constraint} CASCADE")
     for (index,) in superuser.execute(_UNIQUE_INDEXES, [name]).fetchall():
         superuser.execute(f"DROP INDEX {index}")
-    superuser.execute(
-        f"ALTER TABLE {name} " + ", ".join(f"ALTER {each} DROP NOT NULL" for each, *_ in columns)
-    )
+    # Citus lets the column that places a row be neither NULL nor changed.
+    fixed = distribution_column(superuser, name)
+    free = [column for column, *_ in columns if column != fixed]
+    superuser.execute(f"ALTER TABLE {name} " + ", ".join(f"ALTER {each} DROP NOT NULL" for each in free))
     ids = {column: required for column, is_id, required in columns if is_id}
     inserts = [
         f"INSERT INTO {name} ({', '.join(ids)}) "
         f"VALUES ({', '.join(str(value if required else optional) for required in ids.values())})"
         for value, optional in [(A, A), (A, "NULL"), (0, 0), ("NULL", "NULL")]
+        if not (fixed and value == "NULL")
     ]
     for insert in inserts:
         superuser.execute(insert)
-    return Table(name, [column for column, *_ in columns], inserts)
+    return Table(name, free, inserts)
 
 
 def rows_reached(connection, statement):

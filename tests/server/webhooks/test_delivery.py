@@ -104,9 +104,8 @@ def test_both_secrets_sign_during_the_overlap_and_only_the_new_one_after(hooks, 
 def test_a_secret_that_is_copied_to_another_row_signs_nothing(hooks, receiver):
     ann = hooks.user()
     one, other = (ann.CreateWebhook(url=receiver.url, event_types=["token"]).webhook.id for _ in range(2))
-    copy = """UPDATE koder_id.webhook SET secret = (SELECT secret FROM koder_id.webhook WHERE id = %s)
-        WHERE id = %s"""
-    hooks.sql(copy, one, other)
+    [(secret,)] = hooks.sql("SELECT secret FROM koder_id.webhook WHERE id = %s", one)
+    hooks.sql("UPDATE koder_id.webhook SET secret = %s WHERE id = %s", secret, other)
     mint(ann)
     assert [settled(hooks, ann, each)[0].last_error for each in (one, other)] == ["", "internal"]
     assert len(receiver.requests) == 1
