@@ -87,7 +87,7 @@ def tenfold(small, large):
     for world in (small, large):
         sides["warm", world] = checking(world, [single_call(world, n) for n in some_users(world)])
         sides["cold", world] = _cold(world)
-    rates = interleaved(sides, 11)
+    rates = interleaved(sides, 15)
     for kind in ("warm", "cold"):
         compare(
             f"{kind.title()} Check, 1,000,000 users / 100,000", rates[kind, large], rates[kind, small], 0.9
@@ -119,7 +119,7 @@ def skewed(world):
         )
         for name, client, id_ in (("skewed", busy, crowded), ("ordinary", ordinary, workspace(70_000)))
     }
-    costs = interleaved(checks, 7)
+    costs = interleaved(checks, 15)
     compare("Fresh Check, skewed / ordinary", costs["skewed"], costs["ordinary"], 1.1, at_most=True)
     for name, fields in (("ListWorkspaces", {}), ("ListMembers", {"workspace_id": crowded})):
         call, tokens = partial(getattr(busy, name), **fields), [""]
@@ -130,7 +130,7 @@ def skewed(world):
             token: partial(microseconds, partial(call, page_size=1000, page_token=token), 3)
             for token in ("", tokens[-2])
         }
-        costs = interleaved(pages, 7)
+        costs = interleaved(pages, 31)
         compare(f"{name}, last page / first", costs[tokens[-2]], costs[""], 1.1, at_most=True)
 
 

@@ -1,3 +1,4 @@
+import gc
 import os
 import uuid
 from dataclasses import dataclass
@@ -14,6 +15,11 @@ from tests.service import Service
 # Roles belong to the whole Postgres, so every test process must agree on these.
 PASSWORDS = Passwords("owner-for-tests", "app-for-tests", "admin-for-tests")
 POOLED = os.environ.get("TEST_PGBOUNCER", "").strip() == "1"
+
+
+def pytest_collection_finish():
+    gc.freeze()  # As a worker does. A full collection would walk every module and every test.
+    gc.set_threshold(10_000)
 
 
 def pytest_runtest_setup(item):

@@ -3,7 +3,7 @@
 import secrets
 import socket
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import grpc
 import psycopg
@@ -65,6 +65,7 @@ class Service:
 
     def __init__(self, installation, redis_url, **settings):
         self.installation, self.clock, self._replicas = installation, MovableClock(), []
+        self._idle = []
         self._settings = {
             "database_url": installation.database_url,
             "admin_database_url": installation.admin_url,
@@ -92,12 +93,31 @@ class Service:
     def stop(self):
         for replica in self._replicas:
             replica.stop()
+        while self._idle:
+            self._idle.pop().close()
 
     def sql(self, statement, *values):
         """As a superuser: to look behind the API, or to change a row by hand."""
-        with psycopg.connect(self.installation.superuser_url, autocommit=True) as connection:
+        connection = self._superuser()
+        try:
             cursor = connection.execute(statement, values or None)
             return cursor.fetchall() if cursor.description is not None else None
+        finally:
+            self._idle.append(connection)
+
+    def _superuser(self):
+        """A new connection costs more than most tests' queries do."""
+        while True:
+            try:
+                connection = self._idle.pop()
+            except IndexError:
+                return psycopg.connect(
+                    self.installation.superuser_url, autocommit=True, prepare_threshold=None
+                )
+            with suppress(psycopg.Error):
+                connection.execute("RESET ALL")
+                return connection
+            connection.close()
 
     @contextmanager
     def without_foreign_keys(self):

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 import tempfile
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,12 +19,19 @@ class QuickPostgres(EmbeddedPostgres):
     """For tests in which it never crashes, and no password matters."""
 
     def _command(self, port):
-        return [*super()._command(port), "--fsync=off", "--scram_iterations=1"]
+        quick = ["--fsync=off", "--scram_iterations=1", "--full_page_writes=off", "--autovacuum=off"]
+        return [*super()._command(port), *quick]
+
+
+def _memory():
+    """Each test database is a copy of hundreds of files, which is quicker there."""
+    roomy = os.access("/dev/shm", os.W_OK) and shutil.disk_usage("/dev/shm").free > 8 * 2**30
+    return "/dev/shm" if roomy else None
 
 
 @contextmanager
 def _temporary(store_class):
-    with tempfile.TemporaryDirectory(prefix="identity-test-") as folder:
+    with tempfile.TemporaryDirectory(prefix="identity-test-", dir=_memory()) as folder:
         store = store_class(Path(folder))
         store.start()
         try:

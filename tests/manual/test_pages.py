@@ -74,10 +74,11 @@ def test_every_setting_that_is_shown_with_a_value_is_accepted(monkeypatch, tmp_p
     ]
     assert len(shown) >= 5
     for line in shown:
-        monkeypatch.setattr(os, "environ", {})
         (tmp_path / "file").write_text(line)
-        env_file.load(str(tmp_path / "file"))
-        assert load_settings().model_fields_set, line
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "environ", {})
+            env_file.load(str(tmp_path / "file"))
+            assert load_settings().model_fields_set, line
 
 
 def test_every_link_leads_somewhere_and_every_page_is_in_the_index():
