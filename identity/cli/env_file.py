@@ -22,7 +22,9 @@ def load(named: str | None) -> None:
     path = Path(os.path.expanduser(named or ".env"))  # noqa: PTH111  # Path's raises on an unknown ~name.
     if named or path.is_file():
         already = {name.upper() for name in os.environ}
-        os.environ.update({name: value for name, value in _read(path).items() if name not in already})
+        for name, value in _read(path).items():
+            if name not in already:
+                os.environ[name] = os.fsdecode(value.encode())  # The locale may lack its letters.
 
 
 def _read(path: Path) -> dict[str, str]:

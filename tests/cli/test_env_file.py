@@ -7,6 +7,7 @@ from identity.cli import env_file
 from identity.server.config import Settings, load_settings, variable_name
 from identity.server.startup import StartupError
 from tests.cli.conftest import invoke
+from tests.process.served import identity
 
 URL = "postgresql://app:pa$$w%23rd${HOME}@db/identity"
 CLEAN = f"DATABASE_URL={URL}\nIDENTITY_WORKERS=3\n"
@@ -52,3 +53,10 @@ def test_a_command_reads_the_file_that_is_named_and_that_must_exist(service, ann
     assert ann.handle in invoke("--env-file prod.env user get").stdout
     with pytest.raises(StartupError, match=r"cannot read 'other\.env'"):
         invoke("--env-file other.env user get")
+
+
+def test_a_letter_that_the_locale_lacks_is_read():
+    Path("own.env").write_text("IDENTITY_DATA_DIR=dätä\n", "utf-8")
+    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    result = identity("--env-file", "own.env", "env", env=ascii_only)
+    assert "no server is running from 'd" in result.stderr and "Traceback" not in result.stderr

@@ -49,6 +49,7 @@ def test_secrets_stay_in_private_files(server):
     for secret in (server.token, *json.loads((server.data_dir / "passwords.json").read_text()).values()):
         assert secret not in visible
     assert "serving" in [json.loads(line)["event"] for line in server.log.splitlines()]
+    assert "Pool disposed" not in server.log
 
 
 def test_env_prints_what_psql_and_a_second_replica_need(server, tmp_path):
