@@ -9,7 +9,7 @@ import typer
 
 from identity import errors
 from identity.cli.calling import Call, calls, group
-from identity.cli.commands import DataDir, opened
+from identity.cli.commands import DataDir, opened, settings_of
 from identity.cli.typed import InOrg, moment, tidy
 from identity.scopes import MAX_ID
 
@@ -68,7 +68,6 @@ def export(
     """Write every tenant's audit rows to standard output as JSON Lines, newest first."""
     from identity.server.audit.rows import Filter
     from identity.server.audit.service import Audit
-    from identity.server.config import load_settings
 
     try:
         filter_ = Filter(
@@ -84,7 +83,7 @@ def export(
     except errors.InvalidArgument as error:
         message = error.message.replace("filter.end_time", "--before").replace("filter.", "--")
         raise typer.BadParameter(message) from None
-    with opened(load_settings(data_dir=data_dir)) as parts:
+    with opened(settings_of(data_dir=data_dir)) as parts:
         sys.stdout.writelines(Audit(parts).export_all(filter_))
 
 
@@ -98,12 +97,11 @@ def verify(
     """Check the audit log against its seals. Exits 1 if a row was changed, removed or inserted."""
     from identity.server.audit import verify as verifying
     from identity.server.audit.trail import iso_time
-    from identity.server.config import load_settings
 
     # An empty one is refused too: a script that has lost its head must not pass.
     if head is not None and not re.fullmatch(r"0:|[1-9][0-9]{0,18}:[0-9a-f]{64}", head := _word(head) or ""):
         raise typer.BadParameter("--head must be a head that an earlier run printed")
-    with opened(load_settings(data_dir=data_dir)) as parts:
+    with opened(settings_of(data_dir=data_dir)) as parts:
         report = verifying.verify(parts, head)
     for fault in report.faults:
         typer.echo(fault.text)

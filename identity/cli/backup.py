@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from identity.cli.commands import DataDir, app
+from identity.cli.commands import DataDir, app, settings_of
 
 Archive = Annotated[Path, typer.Argument(metavar="FILE", help="A .tar.gz archive.", readable=False)]
 
@@ -28,10 +28,9 @@ ProvisionTenant for each tenant with a database: until then its URL leads to wha
 def backup(file: Archive, data_dir: DataDir = None) -> None:
     """Write the embedded stores and their keys to a new archive. The server may be running."""
     from identity.server.backup import back_up
-    from identity.server.config import load_settings
 
     _tidy_up_if_terminated()
-    label = back_up(load_settings(data_dir=data_dir), file.expanduser())
+    label = back_up(settings_of(data_dir=data_dir), file.expanduser())
     typer.echo(f"Wrote {file}. It holds every secret and is not encrypted: keep it private.")
     if not label.has_master_key:
         typer.echo(_NO_KEY, err=True)
@@ -41,11 +40,10 @@ def backup(file: Archive, data_dir: DataDir = None) -> None:
 def restore(file: Archive, data_dir: DataDir = None) -> None:
     """Unpack a backup into a new or empty data folder. What was revoked since then works again."""
     from identity.server.backup import restore
-    from identity.server.config import load_settings
     from identity.server.embedded.endpoint import Endpoint, is_free
 
     _tidy_up_if_terminated()
-    folder = load_settings(data_dir=data_dir).data_dir
+    folder = settings_of(data_dir=data_dir).data_dir
     label = restore(file.expanduser(), folder)
     typer.echo(f"Restored the backup of {label.began}, made by release {label.release}, into {folder}.")
     typer.echo(_BACK_TO_LIFE.format(began=label.began), err=True)

@@ -50,6 +50,11 @@ class Call(Reach):
         limit = duration(self.timeout, "--timeout")
         return self.client(limit.total_seconds() if limit else 0)
 
+    @cached_property
+    def scopes_needed(self) -> list[str]:
+        """What each call so far declares."""
+        return []
+
     def __call__(self, rpc: str, /, **fields: Any) -> Any:
         method, request = self._prepared(rpc, fields)
         return method(request)
@@ -120,6 +125,10 @@ class Call(Reach):
             request = getattr(importlib.import_module(module), f"{name}Request")(**fields)
         except UnicodeError:
             raise typer.BadParameter("the arguments must be text in UTF-8") from None
+        from identity.v1.options_pb2 import auth
+
+        declared = request.DESCRIPTOR.file.services_by_name[f"{service}Service"].methods_by_name[name]
+        self.scopes_needed.append(declared.GetOptions().Extensions[auth].scope)
         stub = getattr(importlib.import_module(f"{module}_grpc"), f"{service}ServiceStub")
         return getattr(self._client.stub(stub, reason=tidy(self.reason)), name), request
 
@@ -168,10 +177,17 @@ def _report(call: Call, refusal: errors.IdentityError, *, hint: bool) -> None:
         about = {"status": refusal.status, "reason": refusal.reason, "metadata": refusal.metadata}
         output.as_json({"error": refusal.message, **about}, err=True)
         return
-    output.note(f"identity: {refusal.message}")
+    # The API's names for what is an option here.
+    output.note("identity: " + re.sub(r"^(x-operator-|filter\.(?=action|resource ))", "--", refusal.message))
     if refusal.message == "unavailable":
-        output.note(f"A store may be down, or the server at {call.target} may differ on TLS: see --help.")
+        output.note(f"A store may be down, or {call.target} may not be the gRPC port, or may differ on TLS.")
     elif refusal.reason == "INTERNAL":
         output.note(f"The server's log has the cause, under the request_id {refusal.metadata['request_id']}.")
-    elif hint and call.is_operator and not call.reason and refusal.message == "not found":
-        output.note("An operator who acts on another's things needs --reason.")
+    elif refusal.reason == "INSUFFICIENT_SCOPE" and (scope := call.scopes_needed[-1]):
+        output.note(f"The token needs {scope}, and any scope that it hands out.")
+    elif call.is_operator and not call.reason and refusal.message == "not found":
+        output.note(
+            "An operator who acts on another's things needs --reason."
+            if hint
+            else "No token was named, so this asked about the operator, who is a member only where added."
+        )

@@ -16,7 +16,12 @@ if TYPE_CHECKING:
     from identity.server.parts import Parts
 
 # Typer's own tracebacks can show local variables, and those hold passwords.
-app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 
 # Flags are taken as text and checked by Settings, by the same rules as the variables that they override.
 DataDir = Annotated[
@@ -79,10 +84,9 @@ def serve(
 
     # The first worker starts here, and loads its code while this process loads its own.
     with Supervisor() as supervisor:
-        from identity.server.config import load_settings
         from identity.server.process.serve import serve
 
-        settings = load_settings(
+        settings = settings_of(
             data_dir=data_dir,
             listen=listen,
             http_listen=http_listen,
@@ -98,10 +102,9 @@ def serve(
 @app.command()
 def env(data_dir: DataDir = None) -> None:
     """Print the settings that reach a running embedded instance."""
-    from identity.server.config import load_settings
     from identity.server.deployment import running_embedded
 
-    _print_store_settings(running_embedded(load_settings(data_dir=data_dir)))
+    _print_store_settings(running_embedded(settings_of(data_dir=data_dir)))
 
 
 @app.command()
@@ -128,10 +131,9 @@ def bootstrap(
 ) -> None:
     """Prepare a database: roles, migrations and the first operator. Safe to repeat."""
     from identity.server import deployment, preflight
-    from identity.server.config import load_settings
     from identity.server.data_folder import token_file
 
-    given = load_settings(database_url=database_url, data_dir=data_dir)
+    given = settings_of(database_url=database_url, data_dir=data_dir)
     if given.database_url is None:
         with deployment.embedded_postgres(given) as superuser_url:
             settings = deployment.prepared(given, superuser_url, reset_passwords=True)
@@ -163,10 +165,9 @@ def migrate(
 ) -> None:
     """Apply the pending migrations."""
     from identity.server.citus import distribute
-    from identity.server.config import load_settings
     from identity.server.deployment import apply_migrations
 
-    settings = load_settings(data_dir=data_dir)
+    settings = settings_of(data_dir=data_dir)
     if citus and not settings.owner_database_url:
         raise StartupError("--citus needs IDENTITY_OWNER_DATABASE_URL, which must name the coordinator")
     applied = apply_migrations(settings)
@@ -174,6 +175,14 @@ def migrate(
     if citus and settings.owner_database_url:
         moved = distribute(settings.owner_database_url)
         typer.echo(f"Citus now has {', '.join(moved)}." if moved else "Citus has every table already.")
+
+
+def settings_of(**flags: object) -> "Settings":
+    from identity.server.config import Settings, load_settings, variable_name
+
+    for warning in env_file.misspellings([variable_name(field) for field in Settings.model_fields]):
+        note(f"identity: {warning}")
+    return load_settings(**flags)
 
 
 def _print_store_settings(settings: "Settings") -> None:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from identity.cli import output
-from identity.cli.commands import DataDir, app
+from identity.cli.commands import DataDir, app, settings_of
 
 
 @app.command()
@@ -15,11 +15,10 @@ def doctor(
     json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Check a deployment, and say how to mend it. Exits 1 on a fault."""
-    from identity.server.config import load_settings
     from identity.server.deployment import reachable
     from identity.server.doctor import examine
 
-    results = examine(reachable(load_settings(data_dir=data_dir)))
+    results = examine(reachable(settings_of(data_dir=data_dir)))
     if json:
         output.as_json([asdict(each) for each in results])
     else:

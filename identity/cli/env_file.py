@@ -1,14 +1,17 @@
 """Reads a `.env` file into the environment."""
 
+import difflib
 import io
 import os
 import re
+from collections.abc import Collection
 from pathlib import Path
 
 from identity.saved_text import read_saved
 from identity.server.startup import StartupError
 
 VARIABLE = "IDENTITY_ENV_FILE"
+_OURS = "IDENTITY_"
 
 # A service's own file holds much else, and a name such as PYTHONPATH would reach the workers.
 SETTING = re.compile(
@@ -25,6 +28,17 @@ def load(named: str | None) -> None:
         for name, value in _read(path).items():
             if name not in already:
                 os.environ[name] = os.fsdecode(value.encode())  # The locale may lack its letters.
+
+
+def misspellings(known: Collection[str]) -> list[str]:
+    """A sentence for each variable that is nearly one of these, and so would be ignored unnoticed."""
+    endings = [name.removeprefix(_OURS) for name in known if name.startswith(_OURS)]
+    return [
+        f"{name} is no setting. Did you mean {_OURS}{nearest}?"
+        for name in sorted(os.environ)
+        if name.startswith(_OURS) and name not in known
+        for nearest in difflib.get_close_matches(name.removeprefix(_OURS), endings, n=1, cutoff=0.8)
+    ]
 
 
 def _read(path: Path) -> dict[str, str]:

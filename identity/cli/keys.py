@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from identity.cli.calling import group
-from identity.cli.commands import DataDir, opened
+from identity.cli.commands import DataDir, opened, settings_of
 
 keys = group("keys", "Rotate the signing key or the master key.")
 
@@ -19,9 +19,7 @@ def rotate(
     ] = False,
 ) -> None:
     """Publish a new key for JWTs, which starts to sign in 15 minutes."""
-    from identity.server.config import load_settings
-
-    with opened(load_settings(data_dir=data_dir)) as parts:
+    with opened(settings_of(data_dir=data_dir)) as parts:
         with parts.gate.cross_unattended("identity keys rotate") as work:
             kid, signs = parts.jwts.keys.rotate(work, at_once=now)
         typer.echo(f"Key {kid} is published, and signs from {datetime.fromtimestamp(signs, UTC):%F %T} UTC.")
@@ -31,10 +29,9 @@ def rotate(
 def rotate_master(data_dir: DataDir = None) -> None:
     """Encrypt the root key with the first master key that is set. A generated key is replaced."""
     from identity.server import deployment
-    from identity.server.config import load_settings
     from identity.server.keyring import rotate_master_key
 
-    given = load_settings(data_dir=data_dir)
+    given = settings_of(data_dir=data_dir)
     settings = deployment.reachable(given).model_copy(update={"master_key": given.master_key})
     if file := rotate_master_key(settings):
         typer.echo(f"The new master key is in {file}. Back it up, and give it to any other replica.")

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from identity.cli.commands import DataDir, app, opened
+from identity.cli.commands import DataDir, app, opened, settings_of
 from identity.cli.output import note
 from identity.server.startup import StartupError
 
@@ -17,11 +17,10 @@ def purge(
     """Purge now what has passed its retention window. A server does so by itself."""
     from identity.server import deployment, preflight
     from identity.server.clock import DAY
-    from identity.server.config import load_settings
     from identity.server.retention.purge import Purge
     from identity.server.retention.window import Windows
 
-    settings = deployment.reachable(load_settings(data_dir=data_dir))
+    settings = deployment.reachable(settings_of(data_dir=data_dir))
     # With no owner's URL, so as not to migrate.
     preflight.check_postgres(settings.model_copy(update={"owner_database_url": None}))
     done = failed = 0

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from identity import errors
+from identity.cli.env_file import misspellings
 from identity.cli.typed import tidy
 from identity.saved_text import MAX_BYTES, as_text, read_saved
 from identity.server.startup import StartupError
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 DEFAULT_ADDRESS = "127.0.0.1:50051"
 CONNECT_SECONDS = 3
+_TOKEN_VARIABLES = {"IDENTITY_TOKEN", "IDENTITY_TOKEN_FILE"}
 
 
 def _option(variable: str, metavar: str | None, text: str, *flag: str) -> object:
@@ -72,21 +74,29 @@ class Reach:
     @property
     def is_operator(self) -> bool:
         """Whether no token was named, so that the data folder's is used."""
-        return not self.token_file and not {"IDENTITY_TOKEN", "IDENTITY_TOKEN_FILE"} & os.environ.keys()
+        return not self.token_file and not _TOKEN_VARIABLES & os.environ.keys()
 
     def token(self) -> str:
         """An empty variable is no token: a script that has lost its own must not go on as the operator."""
         if self.token_file:
-            return read_secret(self.token_file, "Token")
+            return _given("--token-file", read_secret(self.token_file, "Token", "--token-file"))
         if "IDENTITY_TOKEN" in os.environ:
-            return os.environ["IDENTITY_TOKEN"]
-        if "IDENTITY_TOKEN_FILE" in os.environ:
-            return read_secret(os.environ["IDENTITY_TOKEN_FILE"], "Token")
+            return _given("IDENTITY_TOKEN", os.environ["IDENTITY_TOKEN"])
+        if (name := "IDENTITY_TOKEN_FILE") in os.environ:
+            return _given(name, read_secret(_given(name, os.environ[name]), "Token", name))
+        for fault in misspellings(_TOKEN_VARIABLES):
+            raise errors.Unauthenticated("AUTH_REQUIRED", fault)
+        if not self.own_address and not tidy(self.address):
+            raise errors.Unavailable(
+                "UNAVAILABLE",
+                f"no server runs from {str(self.folder)!r}, and no token was given."
+                " Start `identity serve`, name its --data-dir, or give --token-file or IDENTITY_TOKEN",
+            )
         if self.target != self.own_address:
             raise errors.Unauthenticated(
                 "AUTH_REQUIRED",
-                f"no token was given, and no server runs from {str(self.folder)!r} at {self.target}."
-                " Start `identity serve`, name its --data-dir, or give --token-file or IDENTITY_TOKEN",
+                f"no token was given, and that of {str(self.folder)!r} goes only to its own server"
+                f" ({self.own_address or 'none runs'}). Give --token-file or IDENTITY_TOKEN",
             )
         return read_secret(str(self.folder / "operator.token"), "Token")
 
@@ -118,7 +128,13 @@ class Reach:
         return bool(self.tls or self.ca_file or self.client_cert_file) or not (local or self.allow_plaintext)
 
 
-def read_secret(file: str, what: str) -> str:
+def _given(source: str, text: str) -> str:
+    if not tidy(text):
+        raise errors.Unauthenticated("AUTH_REQUIRED", f"auth required: {source} is empty")
+    return text
+
+
+def read_secret(file: str, what: str, named_by: str = "") -> str:
     """`-` is standard input. A terminal does not show what is typed."""
     try:
         if file != "-":
@@ -127,7 +143,8 @@ def read_secret(file: str, what: str) -> str:
     except (OSError, ValueError) as error:
         # Not its name, which by a slip is often the secret itself.
         cause = getattr(error, "strerror", error)
-        raise StartupError(f"cannot read the {what.lower()}'s file: {cause}") from None
+        source = f" ({named_by})" if named_by else ""
+        raise StartupError(f"cannot read the {what.lower()}'s file{source}: {cause}") from None
 
 
 def _path(text: str) -> Path:

@@ -10,7 +10,7 @@ import typer
 from identity import errors
 from identity.cli import output
 from identity.cli.calling import Call, calls, group
-from identity.cli.commands import DataDir, app, opened
+from identity.cli.commands import DataDir, app, opened, settings_of
 from identity.cli.typed import DisplayName, Org, tidy
 from identity.server.startup import StartupError
 
@@ -144,11 +144,10 @@ def migrate(
     ] = None,
 ) -> None:
     """Migrate every tenant's schema or database. Run it again to resume."""
-    from identity.server.config import load_settings
     from identity.server.tenants.migrating import migrate_all, targets
     from identity.server.tenants.projects import EVENT_STORE
 
-    settings = load_settings(data_dir=data_dir)
+    settings = settings_of(data_dir=data_dir)
     project = project or settings.tenant_migrations or EVENT_STORE
     if not (project / "env.py").is_file():
         raise StartupError(f"{str(project)!r} has no env.py. Name the folder of an Alembic project")

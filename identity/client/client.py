@@ -108,7 +108,7 @@ class Client:
         for name, value in question.items():
             # protobuf reads None as absent, which would turn the question into one about personal data.
             if name.endswith("_id") and (type(value) is not int or abs(value) > MAX_ID):
-                raise errors.invalid(name, f"be an integer of at most {MAX_ID}")
+                raise errors.invalid(name, f"be an integer (a Python int) of at most {MAX_ID}")
         request = CheckRequest(scope=scope, audience=self._audience, **question)
         return Pending(token, request, time.monotonic() + self._check_timeout)
 

@@ -48,12 +48,23 @@ def test_the_demo_its_folders_token_and_where_that_may_go(service, tmp_path):
         assert "--reason" in invoke("org get demo").stderr
         assert invoke("doctor").exit_code == 0
 
-        assert invoke("user get", IDENTITY_TOKEN="").exit_code == 3
+        for name in ("IDENTITY_TOKEN", "IDENTITY_TOKEN_FILE"):
+            empty, misspelt = invoke("user get", **{name: ""}), invoke("user get", **{name[:-1]: "x"})
+            assert (empty.exit_code, misspelt.exit_code) == (3, 3)
+            assert f"{name} is empty" in empty.stderr and f"Did you mean {name}?" in misspelt.stderr
+        assert "about the operator" in invoke("check read:repo --workspace demo/docs").stderr
         assert "no token was given" in invoke(f"user get --address {service.address}").stderr
         with pytest.raises(StartupError, match="no server with embedded stores"):
             invoke(f"demo --address {service.address}", IDENTITY_TOKEN=service.operator.token)
     # Another program may have the port by now.
-    assert "no token was given" in invoke("user get").stderr
+    stopped = invoke("user get")
+    assert stopped.exit_code == 8 and "no token was given" in stopped.stderr
+
+
+def test_a_refusal_names_the_scope_or_the_option(shell, ann):
+    assert "needs read:org" in shell(ann.narrowed("read:user"), "org list", 5).stderr
+    assert "--action must" in shell(ann, "audit list --action made", 2).stderr
+    assert "--reason must" in shell(ann, "user get --reason é", 2).stderr
 
 
 def test_tls_is_used_beyond_loopback_unless_plaintext_is_asked_for():

@@ -1,13 +1,15 @@
 import os
+import re
 from pathlib import Path
 
 import pytest
 
 from identity.cli import env_file
+from identity.cli.commands import settings_of
 from identity.server.config import Settings, load_settings, variable_name
 from identity.server.startup import StartupError
 from tests.cli.conftest import invoke
-from tests.process.served import identity
+from tests.process.served import ROOT, identity
 
 URL = "postgresql://app:pa$$w%23rd${HOME}@db/identity"
 CLEAN = f"DATABASE_URL={URL}\nIDENTITY_WORKERS=3\n"
@@ -60,3 +62,13 @@ def test_a_letter_that_the_locale_lacks_is_read():
     ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     result = identity("--env-file", "own.env", "env", env=ascii_only)
     assert "no server is running from 'd" in result.stderr and "Traceback" not in result.stderr
+
+
+def test_a_misspelt_setting_is_named_and_no_true_one_is_taken_for_one(capsys):
+    manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    os.environ.update(dict.fromkeys(re.findall(r"IDENTITY_[A-Z_]+[A-Z]\b", manual), ""))
+    assert env_file.misspellings(["IDENTITY_TOKEN", "IDENTITY_TOKEN_FILE"]) == []
+    os.environ["IDENTITY_WROKERS"] = "2"
+    settings_of()
+    said = capsys.readouterr().err
+    assert said == "identity: IDENTITY_WROKERS is no setting. Did you mean IDENTITY_WORKERS?\n"

@@ -25,8 +25,7 @@ def server(tmp_path_factory):
 @pytest.mark.parametrize("page", ["front", "cli.md", "grpcurl.md"])
 def test_a_walk_through_gives_the_answers_that_it_says(server, page):
     (script,) = blocks(page, "sh")
-    if page == "grpcurl.md":  # It has the names of the walk-through before it.
-        script = re.sub(r'"(ann|bob|acme)\b', r'"\1-2', script).replace("127.0.0.1:50051", server.address)
+    script = script.replace("127.0.0.1:50051", server.address)
     steps = STATED.findall(script)
     # Each step that states its answer is fenced, so that another's output cannot pass for it.
     script = "set -e; exec 2>&1\n" + STATED.sub(r"echo '<<'; \1 || true; echo '>>'", script)
