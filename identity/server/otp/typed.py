@@ -5,8 +5,6 @@ import unicodedata
 from dataclasses import dataclass, field
 from typing import Literal
 
-import phonenumbers
-
 from identity import errors
 
 Method = Literal["phone", "totp", "recovery_code"]
@@ -38,6 +36,8 @@ def proof(method: Method, text: str) -> Proof:
 
 def phone_number(text: str, region_code: str) -> str:
     """Returns it in E.164."""
+    import phonenumbers  # Here, so that a worker which enrols no phone never loads its tables.
+
     region = region_code.upper() or None
     if region and region not in phonenumbers.SUPPORTED_REGIONS:
         raise errors.invalid("region_code", "be a country's two letters, such as BR")
