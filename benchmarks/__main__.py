@@ -18,6 +18,7 @@ CHART = Path(__file__).parents[1] / "docs" / "performance.svg"
 PARTS = {
     "start": lambda _: start.until_ready(),
     "warm": lambda of: warm.beside_others(of(SMALL)),
+    "redis": lambda of: warm.from_redis(of(SMALL)),
     "client": lambda of: warm.through_the_client(of(SMALL)),
     "helper": lambda of: scale.scope_helper(of(SMALL)),
     "skew": lambda of: scale.skewed(of(SMALL)),
