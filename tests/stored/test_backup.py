@@ -93,7 +93,7 @@ def test_a_backup_that_cannot_be_right_is_refused_and_writes_nothing(home):
         (settings_of(folder, database_url="postgresql://db.example/x"), home / "new", "DATABASE_URL is not"),
         (settings_of(folder), home / "old", "overwrites nothing"),
         (settings_of(folder), folder, "overwrites nothing"),
-        (settings_of(folder), home / "absent/new", "cannot use the folder"),
+        (settings_of(folder), home / "absent/new", "there is no folder"),
         (settings_of(folder), folder / "storage/new", "inside what it would hold"),
         (settings_of(folder), home / "new", "cluster. is missing"),
     ]:
