@@ -49,11 +49,11 @@ def back_up(settings: Settings, archive: Path) -> Label:
     with explained(folder):
         _require_embedded(settings)
     with explained(archive.parent):
-        if not archive.parent.is_dir():
-            raise StartupError(f"there is no folder {str(archive.parent)!r}: make it, or choose another")
         _require_unused(archive)
         if any(archive.resolve().is_relative_to((folder / own).resolve()) for own in (_CLUSTER, _OBJECTS)):
             raise StartupError(f"{str(archive)!r} is inside what it would hold: choose another place")
+        if not archive.parent.is_dir():
+            raise StartupError(f"there is no folder {str(archive.parent)!r}: make it, or choose another")
         with tempfile.TemporaryDirectory(prefix=".identity-backup-", dir=archive.parent) as scratch:
             copy, draft = Path(scratch, "copy"), Path(scratch, "archive")
             label = _copy(settings, copy)

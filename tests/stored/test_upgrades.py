@@ -75,7 +75,7 @@ def test_a_migration_has_time_limits_and_gives_way_to_a_long_transaction(new_ins
         "current_setting('statement_timeout') a, current_setting('idle_in_transaction_session_timeout') b"
     )
     statements = f"CREATE TABLE koder_id.later AS SELECT {limits};"
-    statements += "SET LOCAL lock_timeout = '20ms'; ALTER TABLE koder_id.org ADD later text"
+    statements += "SELECT set_config('lock_timeout', '20ms', true); ALTER TABLE koder_id.org ADD later text"
     with later_release((statements, HEAD)):
         with psycopg.connect(url) as reader:
             reader.execute("TABLE koder_id.org")
