@@ -5,6 +5,7 @@ import pkgutil
 import sys
 from typing import TYPE_CHECKING
 
+from identity.server import loading
 from identity.server.startup import StartupError
 
 if TYPE_CHECKING:
@@ -22,7 +23,8 @@ def load() -> "Typer":
 
 def main() -> None:
     try:
-        load()(prog_name="identity")
+        with loading.quickly():  # Each command loads what it needs as it runs.
+            load()(prog_name="identity")
     except StartupError as error:
         sys.exit(f"identity: {error}")
     except ModuleNotFoundError as error:

@@ -45,9 +45,15 @@ def held(monkeypatch):
     seen.release.set()
 
 
-def test_the_kit_imports_nothing_of_the_server():
-    program = "import sys, identity.client; print(sys.modules.keys() & {'identity.server', 'redis'})"
-    assert subprocess.check_output([sys.executable, "-c", program], cwd=ROOT, text=True) == "set()\n"
+def test_the_kit_imports_nothing_of_the_server_and_the_client_no_driver():
+    program = """
+import sys
+from identity.client import Client
+print(sys.modules.keys() & {"sqlalchemy", "psycopg", "jwt"})
+from identity.client import *
+print(sys.modules.keys() & {"identity.server", "redis"})
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], cwd=ROOT, text=True) == "set()\n" * 2
 
 
 def test_a_check_returns_a_yes_raises_a_typed_no_and_keeps_nothing(client, team):

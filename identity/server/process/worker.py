@@ -9,22 +9,18 @@ import socket
 import sys
 from contextlib import suppress
 
+from identity.server import loading
 from identity.server.process import DRAIN_SECONDS, EXIT_SECONDS, READY
 from identity.server.startup import StartupError
 
-# structlog and redis-py load these if they can, for features that are not used here. That is 6 MB a worker.
-_UNUSED = ("rich", "opentelemetry")
-
 
 def main(channel: socket.socket) -> int:
-    sys.modules.update(dict.fromkeys(_UNUSED))  # type: ignore[arg-type]  # None makes an import fail.
-    from identity.server.app import App
-    from identity.server.config import Settings
-    from identity.server.http.server import HttpServer
-    from identity.server.logs import configure_logs
+    with loading.quickly():
+        from identity.server.app import App
+        from identity.server.config import Settings
+        from identity.server.http.server import HttpServer
+        from identity.server.logs import configure_logs
 
-    for name in _UNUSED:
-        del sys.modules[name]
     # Settings come over the channel: in arguments, any user could read the passwords.
     _, descriptors, _, _ = socket.recv_fds(channel, 1, 1)
     with channel.makefile("rb") as lines:
