@@ -223,6 +223,11 @@ def _set_local(connection: Connection, settings: Mapping[str, str]) -> None:
     # SET takes no parameters, and set_config() does not reach Citus workers. Every name here is a
     # constant or matched a pattern, and every value is a constant or made of checked integers.
     statements = "; ".join([f"SET LOCAL {name} = '{value}'" for name, value in settings.items()])
+    send(connection, statements)
+
+
+def send(connection: Connection, statements: str) -> None:
+    """Run statements that take no parameters and return no rows, in one trip."""
     driver = _driver(connection)
     if isinstance(driver, psycopg.Connection):
         _send_with_begin(connection, driver, statements)

@@ -21,15 +21,17 @@ def opened(node: Node) -> tuple[str, Node]:
 
 def find(tree: Any, kind: str, *, outside: str = "") -> Iterator[Node]:
     """Every node of a kind, in the order written, but for those under the key `outside`."""
-    stack = [(None, tree)]
+    stack: list[tuple[str | None, Any]] = [(None, tree)]
     while stack:
         key, value = stack.pop()
+        if key == outside:
+            continue
         if key == kind:
             yield value
-        if isinstance(value, dict):
-            stack.extend(item for item in reversed(value.items()) if item[0] != outside)
-        elif isinstance(value, list):
-            stack.extend((None, item) for item in reversed(value))
+        if type(value) is dict:
+            stack += reversed(value.items())
+        elif type(value) is list:
+            stack += [(None, item) for item in reversed(value)]
 
 
 def words(tree: Any) -> tuple[str, ...]:

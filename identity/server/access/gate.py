@@ -173,8 +173,10 @@ class Gate:
 
     def _cross(self, caller: Caller, target: Place, terms: Terms) -> AbstractContextManager[Connection]:
         kind, id_ = target.innermost
-        with self._pools.serving.begin() as connection:
-            place = facts.places(Sql(connection), [(kind, id_)]).get((kind, id_), PERSONAL)
+        place = PERSONAL
+        if id_:
+            with self._pools.serving.begin() as connection:
+                place = facts.places(Sql(connection), [(kind, id_)]).get((kind, id_), PERSONAL)
         user_id = terms.get("user_id") or terms.get("member_id") or terms.get("changes_user")
         return admin_tx(
             self._pools.crossing,

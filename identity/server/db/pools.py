@@ -15,7 +15,7 @@ from sqlalchemy import Connection, Engine, QueuePool, event
 from sqlalchemy.engine import ExceptionContext
 
 from identity import errors
-from identity.isolation.transaction import begin
+from identity.isolation.transaction import begin, send
 from identity.server.connect import met_a_standby, suited_to_any_pooler
 from identity.server.db import demand
 from identity.server.db.pulse import FROZEN_SECONDS, Pulse
@@ -54,7 +54,7 @@ class Pools:
         engine = self._following if following else self._jobs
         poll = self._pulse.poll() if following else nullcontext()
         with poll, engine.connect() as connection, begin(engine, connection):
-            connection.exec_driver_sql("SET LOCAL ROLE koder_jobs")
+            send(connection, "SET LOCAL ROLE koder_jobs")
             yield connection
 
     def use(self) -> dict[str, tuple[int, int]]:
