@@ -18,7 +18,7 @@ run: $(SERVER)
 
 # The tests start hundreds of processes, each of which would compile the source again.
 test: $(DEV)
-	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 3 --dist loadfile $(ARGS)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 3 $(ARGS)
 
 lint: $(DEV)
 	$(BIN)/ruff check

@@ -3,6 +3,7 @@
 import importlib
 import pkgutil
 from contextlib import contextmanager
+from functools import lru_cache
 
 import grpc
 import pytest
@@ -33,6 +34,11 @@ _RPCS = _all_rpcs()
 RPCS = {name: rpc for name, (rpc, _) in _RPCS.items()}
 
 
+@lru_cache(maxsize=64)
+def _stub_on(channel, stub):
+    return stub(channel)
+
+
 def auth_of(rpc):
     return rpc.GetOptions().Extensions[options_pb2.auth]
 
@@ -53,7 +59,7 @@ class Client:
 
         def call(request=None, /, **fields):
             request = GetMessageClass(rpc.input_type)(**fields) if request is None else request
-            return getattr(stub(self.channel), name)(
+            return getattr(_stub_on(self.channel, stub), name)(
                 request, metadata=[*credential, *self.metadata], timeout=60
             )
 

@@ -2,19 +2,37 @@ import gc
 import os
 import uuid
 from dataclasses import dataclass
+from functools import cache
 
 import psycopg
 import pytest
+import structlog
+import typer
 from psycopg.conninfo import conninfo_to_dict
 
 from identity.server.bootstrap import Passwords, prepare
+from identity.server.monitoring import metrics
 from tests.citus import citus, nodes_of  # noqa: F401
 from tests.peers import pgbouncer
 from tests.service import Service
+from tests.stores import GIVEN_URL
 
 # Roles belong to the whole Postgres, so every test process must agree on these.
 PASSWORDS = Passwords("owner-for-tests", "app-for-tests", "admin-for-tests")
 POOLED = os.environ.get("TEST_PGBOUNCER", "").strip() == "1"
+
+
+def pytest_configure():
+    # By default every traceback is drawn with its source and its variables, which takes a second.
+    plain = structlog.processors
+    structlog.configure(
+        [structlog.contextvars.merge_contextvars, plain.add_log_level, plain.format_exc_info, _line]
+    )
+
+
+def _line(_logger, _level, event):
+    trace = event.pop("exception", "")
+    return f"{event}\n{trace}".rstrip()
 
 
 def pytest_collection_finish():
@@ -23,15 +41,27 @@ def pytest_collection_finish():
 
 
 def pytest_runtest_setup(item):
-    if (mark := item.get_closest_marker("not_on_citus")) and nodes_of(
-        os.environ.get("TEST_DATABASE_URL", "")
-    ):
+    if (mark := item.get_closest_marker("not_on_citus")) and nodes_of(GIVEN_URL):
         pytest.skip(f"not on Citus: {mark.args[0]}")
     params = item.callspec.params if POOLED and hasattr(item, "callspec") else {}
     if params.get("prepare_threshold") is not None:
         pytest.skip("it is about prepared statements, which are off behind PgBouncer")
     if params.get("engine") == "new":
         pytest.skip("it needs a connection that nobody has used, which PgBouncer does not give")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def few_timed_calls():
+    """Each server that starts reads all of them, and here they would add up over the whole run."""
+    metrics.CALLS.clear()
+    metrics.calls.cache_clear()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def commands_built_once():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("typer.testing._get_command", cache(typer.main.get_command))
+        yield
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,15 @@ from psycopg import sql
 
 from identity.server.embedded import EmbeddedPostgres, EmbeddedRedis
 
+GIVEN_URL = os.environ.get("TEST_DATABASE_URL", "").strip()
+
 
 class QuickPostgres(EmbeddedPostgres):
     """For tests in which it never crashes, and no password matters."""
 
     def _command(self, port):
         quick = ["--fsync=off", "--scram_iterations=1", "--full_page_writes=off", "--autovacuum=off"]
+        quick += ["--io_method=sync", "--wal_level=minimal", "--max_wal_senders=0"]
         return [*super()._command(port), *quick]
 
 
@@ -49,8 +52,8 @@ def with_database(url, name):
 @pytest.fixture(scope="session")
 def postgres_url():
     """A superuser's URL."""
-    if url := os.environ.get("TEST_DATABASE_URL", "").strip():
-        yield url
+    if GIVEN_URL:
+        yield GIVEN_URL
     else:
         with _temporary(QuickPostgres) as url:
             yield url
@@ -66,6 +69,8 @@ def redis_url():
 def new_database(postgres_url):
     """A function that makes an empty database and returns a superuser's URL for it."""
     names = []
+    # Copying files takes half the time where, as in our own, a checkpoint costs nothing.
+    strategy = "wal_log" if GIVEN_URL else "file_copy"
 
     def execute(statement, name):
         with psycopg.connect(postgres_url, autocommit=True) as connection:
@@ -73,10 +78,10 @@ def new_database(postgres_url):
 
     def create(template="template0"):
         name = f"identity_test_{secrets.token_hex(8)}"
-        execute(f"CREATE DATABASE {{}} TEMPLATE {template} ENCODING 'UTF8'", name)
+        execute(f"CREATE DATABASE {{}} TEMPLATE {template} ENCODING 'UTF8' STRATEGY {strategy}", name)
         names.append(name)
         return with_database(postgres_url, name)
 
     yield create
-    for name in names if os.environ.get("TEST_DATABASE_URL") else ():
+    for name in names if GIVEN_URL else ():
         execute("DROP DATABASE IF EXISTS {} WITH (FORCE)", name)

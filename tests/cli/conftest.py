@@ -3,7 +3,6 @@ import os
 import shlex
 
 import pytest
-import typer
 from structlog.testing import capture_logs
 from typer.testing import CliRunner
 
@@ -20,14 +19,6 @@ def nothing_of_the_developers(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "environ", environment())
     del os.environ["IDENTITY_ENV_FILE"]
     with capture_logs():  # Or the server's would come out among the command's output.
-        yield
-
-
-@pytest.fixture(autouse=True, scope="package")
-def built_once():
-    with pytest.MonkeyPatch.context() as patch:
-        command = typer.main.get_command(APP)
-        patch.setattr("typer.testing._get_command", lambda _: command)
         yield
 
 

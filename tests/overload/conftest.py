@@ -7,7 +7,7 @@ from identity.server.rpc import server
 from tests.service import Service
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")
 def service(new_installation, redis_url):
     """These tests lock its tables. No timeout ends a wait, so only what is under test can."""
     installation = new_installation()

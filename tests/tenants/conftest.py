@@ -73,7 +73,7 @@ def reason_of(block):
     return caught.value.status, caught.value.reason
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")
 def world(new_installation, redis_url, tmp_path_factory):
     service = Provisioning(new_installation(), redis_url, tmp_path_factory.mktemp("routing"))
     world = World(service)
@@ -82,7 +82,7 @@ def world(new_installation, redis_url, tmp_path_factory):
     service.stop()
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")
 def pairs(world):
     """Two customers at each level, which no test disables or breaks."""
     return {level: (world.customer(level), world.customer(level)) for level in LEVELS}
