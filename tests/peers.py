@@ -1,9 +1,10 @@
-"""Servers that tests start on loopback: PgBouncer, a Postgres standby, Sentinels and a Redis Cluster."""
+"""Servers that tests start on loopback: PgBouncer, MongoDB, a standby, Sentinels and a Redis Cluster."""
 
 import os
 import shutil
 import signal
 import subprocess
+import sysconfig
 import tempfile
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -25,7 +26,8 @@ SLOTS = 16384
 
 def installed(program):
     """Its path. Without it the test is skipped, or fails if every test must run."""
-    if path := shutil.which(program) or shutil.which(program, path="/usr/sbin"):
+    folders = [sysconfig.get_path("scripts"), *os.get_exec_path(), "/usr/sbin"]
+    if path := shutil.which(program, path=os.pathsep.join(folders)):
         return path
     give_up = pytest.fail if os.environ.get("IDENTITY_TEST_ALL", "").strip() == "1" else pytest.skip
     return give_up(f"{program} is not installed")
@@ -96,6 +98,21 @@ class PgBouncer:
 def pgbouncer(postgres_url, passwords):
     with _process("PgBouncer") as (process, folder):
         yield PgBouncer(process, folder, postgres_url, passwords)
+
+
+@contextmanager
+def mongodb():
+    """Yields its URL."""
+    program = installed("mongod")
+    with _process("MongoDB") as (process, folder):
+
+        def command(port):
+            local = ["--bind_ip", HOST, "--port", str(port), "--nounixsocket"]
+            return [program, "--dbpath", ".", *local, "--setParameter=diagnosticDataCollectionEnabled=false"]
+
+        with process.claim() as lock:
+            process.serve(command, lambda: b"Waiting for connections" in process.log.read_bytes(), lock)
+        yield f"mongodb://{HOST}:{Endpoint(folder).port()}"
 
 
 def execute(url, statement):

@@ -6,7 +6,6 @@ import secrets
 import signal
 import socket
 import subprocess
-import sys
 import time
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
@@ -15,12 +14,17 @@ from pathlib import Path
 from obstore.exceptions import BaseError
 from obstore.store import S3Store
 
+from tests.peers import installed
+
 PORTS = [f"{part}.port{kind}" for part in ("master", "volume", "filer", "s3") for kind in ("", ".grpc")]
 
 
 @contextmanager
 def s3_server(folder, bucket):
-    """Yields obstore's options. They name credentials and an endpoint, so that it looks for no others."""
+    """Yields obstore's options. They name credentials and an endpoint, so that it looks for no others.
+
+    For its first 15 s the server holds back writes, all but the first.
+    """
     with ExitStack() as stack:
         listeners = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in PORTS]
         ports = {name: each.getsockname()[1] for name, each in zip(PORTS, listeners, strict=True)}
@@ -40,8 +44,6 @@ def s3_server(folder, bucket):
         "s3.config": folder / "s3.json",
         "s3.ip.bind": "127.0.0.1",
         "s3.port.iceberg": 0,
-        "s3.port.lance": 0,
-        "s3.autoCreateBucket": "true",
     }
     options = {
         "endpoint": f"http://127.0.0.1:{ports['s3.port']}",
@@ -50,7 +52,7 @@ def s3_server(folder, bucket):
         "secret_access_key": key["secretKey"],
         "client_options": {"allow_http": True},
     }
-    command = [Path(sys.executable).with_name("weed"), "server", *(f"-{k}={v}" for k, v in flags.items())]
+    command = [installed("weed"), "server", *(f"-{k}={v}" for k, v in flags.items())]
     with (folder / "log").open("w") as log:
         server = subprocess.Popen(command, cwd=folder, stdout=log, stderr=log, start_new_session=True)
     try:

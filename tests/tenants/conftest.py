@@ -11,6 +11,7 @@ from identity.isolation.policies import Roles
 from identity.tenants import Router, RouterSettings
 from identity.tenants.events import create_tables
 from identity.v1.tenant_pb2 import ISOLATION_DATABASE, ISOLATION_SCHEMA, ISOLATION_SHARED
+from tests.peers import mongodb
 from tests.server.tenants.world import World as Provisioning
 
 LEVELS = {"shared": ISOLATION_SHARED, "schema": ISOLATION_SCHEMA, "database": ISOLATION_DATABASE}
@@ -104,3 +105,9 @@ def new_router(world):
 @pytest.fixture
 def router(new_router):
     return new_router()
+
+
+@pytest.fixture(scope="package")
+def mongodb_url():
+    with mongodb() as url:
+        yield url

@@ -1,18 +1,14 @@
 from contextlib import closing
 
 import pytest
-from secantus import SecantusDBServer
 
 from identity.tenants.mongodb import TenantMongo
 from tests.tenants.conftest import reason_of
 
 
-@pytest.fixture(scope="module")
-def url(tmp_path_factory):
-    with SecantusDBServer(
-        "127.0.0.1", 0, str(tmp_path_factory.mktemp("mongodb")), cache_size="32M"
-    ) as server:
-        yield f"mongodb://127.0.0.1:{server.port}"
+@pytest.fixture
+def url(mongodb_url):
+    return mongodb_url
 
 
 def test_each_tenant_has_a_database_of_its_own(world, pairs, router, url):

@@ -3,7 +3,6 @@ from contextlib import closing
 
 import pika
 import pytest
-from secantus import SecantusDBServer
 
 from identity import errors
 from identity.isolation import KeyTenant
@@ -115,14 +114,11 @@ def test_a_tenants_own_url_is_used_and_a_stale_one_is_replaced(rabbit, world, ur
     assert inbox.handled == [(customer.org_id, b"sent")]
 
 
-def test_the_manuals_example(url, world, pairs, router, tmp_path):
+def test_the_manuals_example(url, mongodb_url, world, pairs, router):
     customer, handled = pairs["shared"][0], []
-    with (
-        SecantusDBServer("127.0.0.1", 0, str(tmp_path), cache_size="32M") as mongodb,
-        pika.BlockingConnection(pika.URLParameters(url)) as connection,
-    ):
+    with pika.BlockingConnection(pika.URLParameters(url)) as connection:
         (channel := connection.channel()).queue_declare("exports", exclusive=True)
-        given = {"RABBITMQ_URL": url, "MONGODB_URL": f"mongodb://127.0.0.1:{mongodb.port}/notes"}
+        given = {"RABBITMQ_URL": url, "MONGODB_URL": f"{mongodb_url}/notes"}
         given |= {"KeyTenant": KeyTenant, "TenantMongo": TenantMongo, "TenantRabbit": TenantRabbit}
         given |= {"router": router, "caller": world.caller(customer), "channel": channel}
         names = run(
