@@ -1,8 +1,10 @@
 import gc
 import os
+import shutil
 import uuid
+from contextlib import closing
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import psycopg
 import pytest
@@ -11,9 +13,11 @@ import typer
 from psycopg.conninfo import conninfo_to_dict
 
 from identity.server.bootstrap import Passwords, prepare
+from identity.server.embedded.files import Lock
 from identity.server.monitoring import metrics
 from tests.citus import citus, nodes_of  # noqa: F401
 from tests.peers import pgbouncer
+from tests.process.served import identity
 from tests.service import Service
 from tests.stores import GIVEN_URL
 
@@ -23,6 +27,7 @@ POOLED = os.environ.get("TEST_PGBOUNCER", "").strip() == "1"
 
 
 def pytest_configure():
+    gc.set_threshold(10_000)
     # By default every traceback is drawn with its source and its variables, which takes a second.
     plain = structlog.processors
     structlog.configure(
@@ -37,7 +42,6 @@ def _line(_logger, _level, event):
 
 def pytest_collection_finish():
     gc.freeze()  # As a worker does. A full collection would walk every module and every test.
-    gc.set_threshold(10_000)
 
 
 def pytest_runtest_setup(item):
@@ -125,6 +129,20 @@ def new_service(new_installation, redis_url):
     yield create
     for each in made:
         each.stop()
+
+
+@pytest.fixture(scope="session")
+def new_data_dir(tmp_path_factory):
+    """A function that fills a folder as `identity bootstrap` does. That is run once, for all processes."""
+    ours = tmp_path_factory.getbasetemp()
+    shared = ours.parent if "PYTEST_XDIST_WORKER" in os.environ else ours
+    first = shared / "bootstrapped"
+    with closing(Lock(shared / "bootstrapping")) as lock:
+        assert lock.acquire(wait=90)
+        if not (first / "operator.token").exists():
+            result = identity("bootstrap", "--data-dir", first)
+            assert result.returncode == 0, result.stderr
+    return partial(shutil.copytree, first, ignore=shutil.ignore_patterns("port"), dirs_exist_ok=True)
 
 
 @pytest.fixture

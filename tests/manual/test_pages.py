@@ -17,8 +17,8 @@ STATED = re.compile(r"^((?:check|identity (?!demo)).*?) +# (.*)$", re.MULTILINE)
 
 
 @pytest.fixture(scope="module")
-def server(tmp_path_factory):
-    with Served(tmp_path_factory.mktemp("manual") / ".identity") as served:
+def server(tmp_path_factory, new_data_dir):
+    with Served(new_data_dir(tmp_path_factory.mktemp("manual") / ".identity")) as served:
         yield served
 
 

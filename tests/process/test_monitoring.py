@@ -36,10 +36,10 @@ def collector():
 
 
 @pytest.fixture(scope="module")
-def server(tmp_path_factory, collector):
+def server(tmp_path_factory, new_data_dir, collector):
     url = f"http://127.0.0.1:{collector.server_port}"
     settings = {"OTEL_EXPORTER_OTLP_ENDPOINT": url, "OTEL_BSP_SCHEDULE_DELAY": 50}
-    with Served(tmp_path_factory.mktemp("data"), "--workers", 2, env=settings) as served:
+    with Served(new_data_dir(tmp_path_factory.mktemp("data")), "--workers", 2, env=settings) as served:
         yield served
 
 

@@ -21,11 +21,8 @@ def server(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def stopped_folder(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("stopped")
-    result = identity("bootstrap", "--data-dir", folder)
-    assert result.returncode == 0, result.stderr
-    return folder
+def stopped_folder(tmp_path_factory, new_data_dir):
+    return new_data_dir(tmp_path_factory.mktemp("stopped"))
 
 
 def refusal(result):

@@ -37,8 +37,10 @@ def test_migrate_goes_on_past_a_failure_and_resumes(world, tmp_path):
     assert world.tables(broken)["tags"] == broken.role_name
 
 
-def test_the_embedded_stores_provision_with_no_setting_and_a_retry_follows_a_killed_worker(tmp_path):
-    with Served(tmp_path) as server, grpc.insecure_channel(server.address) as channel:
+def test_the_embedded_stores_provision_with_no_setting_and_a_retry_follows_a_killed_worker(
+    tmp_path, new_data_dir
+):
+    with Served(new_data_dir(tmp_path)) as server, grpc.insecure_channel(server.address) as channel:
         operator, superuser = Client(channel, server.token), running_stores(tmp_path).postgres_url
         [system] = operator.every("ListTenants")
         assert (system.role_name, system.status) == ("tenant_admin_role", ACTIVE)
