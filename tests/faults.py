@@ -4,10 +4,14 @@ import socket
 import threading
 import time
 from contextlib import contextmanager, suppress
+from unittest.mock import patch
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
 from psycopg.conninfo import conninfo_to_dict
 from sqlalchemy import event
+
+from identity.isolation.transaction import driver_of
+from identity.server.db.sql import Sql, for_psycopg
 
 
 class Proxy:
@@ -122,6 +126,28 @@ def replica_of(service, *, jobs=True, **settings):
         yield replica
     finally:
         replica.stop()
+
+
+@contextmanager
+def before_each_query(act, *engines):
+    """Calls `act(cursor, statement, values)` in the transaction of each query that these engines run."""
+    run = Sql.run
+
+    def watched(sql, query, /, **values):
+        if sql.connection.engine in engines:
+            act(driver_of(sql.connection).cursor(), for_psycopg(query), values)
+        return run(sql, query, **values)
+
+    with patch.object(Sql, "run", watched):
+        yield
+
+
+@contextmanager
+def queries_of(engine, holding=""):
+    """Yields a growing list of its statements that hold this text."""
+    seen = []
+    with before_each_query(lambda _, statement, __: holding in statement and seen.append(statement), engine):
+        yield seen
 
 
 class Commits:

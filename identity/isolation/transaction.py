@@ -128,7 +128,7 @@ def find_open(bind: Engine) -> OpenTransaction | None:
 @contextmanager
 def begin(bind: Engine, connection: Connection) -> Iterator[OpenTransaction]:
     """Run a transaction that nested helpers can join."""
-    if _driver(connection).autocommit:
+    if driver_of(connection).autocommit:
         raise ScopeError("a scope needs a transaction: the engine must not be in AUTOCOMMIT mode")
     transaction = OpenTransaction(bind, connection)
     _open.set((*_open.get(), transaction))
@@ -228,7 +228,7 @@ def _set_local(connection: Connection, settings: Mapping[str, str]) -> None:
 
 def send(connection: Connection, statements: str) -> None:
     """Run statements that take no parameters and return no rows, in one trip."""
-    driver = _driver(connection)
+    driver = driver_of(connection)
     if isinstance(driver, psycopg.Connection):
         _send_with_begin(connection, driver, statements)
         return
@@ -274,9 +274,9 @@ def _begin(level: psycopg.IsolationLevel | None, read_only: bool | None, deferra
 
 def has_failed(connection: Connection) -> bool:
     return (
-        connection.invalidated or _driver(connection).pgconn.transaction_status == TransactionStatus.INERROR
+        connection.invalidated or driver_of(connection).pgconn.transaction_status == TransactionStatus.INERROR
     )
 
 
-def _driver(connection: Connection) -> psycopg.Connection[Any]:
+def driver_of(connection: Connection) -> psycopg.Connection[Any]:
     return cast("psycopg.Connection[Any]", connection.connection.driver_connection)

@@ -38,8 +38,8 @@ def test_a_secret_given_in_place_of_its_file_is_not_shown(ann):
     assert ann.token not in str(caught.value)
 
 
-def test_the_demo_its_folders_token_and_where_that_may_go(service, tmp_path):
-    with Served(tmp_path / ".identity"):
+def test_the_demo_its_folders_token_and_where_that_may_go(service, tmp_path, new_data_dir):
+    with Served(new_data_dir(tmp_path / ".identity")):
         said = invoke("demo").stdout
         assert invoke("demo").stdout == said
         tried = [invoke(line.strip().removeprefix("identity ")) for line in said.splitlines()[1:]]

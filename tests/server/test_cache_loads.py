@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 import psycopg
 import pytest
 import redis
-from sqlalchemy import event
 from sqlalchemy.exc import OperationalError
 
 from identity.server.cache import local, tiers
@@ -14,7 +13,7 @@ from identity.server.cache.shared import SharedTier
 from identity.server.clock import Clock
 from identity.server.tokens.secret import new_secret
 from tests.api import MEMBER, OWNER, VIEWER, outcome, refused
-from tests.faults import Commits, Proxy, replica_of
+from tests.faults import Commits, Proxy, queries_of, replica_of
 from tests.process.served import eventually
 from tests.service import unique
 
@@ -268,14 +267,14 @@ def test_a_cold_check_takes_two_transactions_and_a_cold_batch_no_more_queries_th
     spaces = [service.workspace(ann, org_id) for _ in range(8)]
 
     def cost(workspace_ids):
-        statements = []
-        with replica_of(service) as cold, Commits(cold) as commits:
-            event.listen(
-                cold.app.parts.pools.serving, "before_cursor_execute", lambda *each: statements.append(each)
-            )
+        with (
+            replica_of(service) as cold,
+            Commits(cold) as commits,
+            queries_of(cold.app.parts.pools.serving) as statements,
+        ):
             checks = [{"scope": "read:repo", "workspace_id": each} for each in workspace_ids]
             assert {each.role for each in ann.on(cold).BatchCheck(checks=checks).results} == {OWNER}
         return commits.count, len(statements)
 
     one = cost(spaces[:1])
-    assert one[0] == 2 and cost(spaces) == one
+    assert one[0] == 2 and one[1] > 0 and cost(spaces) == one

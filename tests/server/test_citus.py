@@ -4,7 +4,6 @@ import re
 
 import psycopg
 import pytest
-from sqlalchemy import event
 
 from identity.server.access.model import tag
 from identity.server.bootstrap import prepare
@@ -12,7 +11,7 @@ from identity.server.citus import BY_COLUMN, ON_COORDINATOR, distribute, misfits
 from identity.server.startup import StartupError
 from tests.api import outcome
 from tests.conftest import PASSWORDS, Installation
-from tests.faults import replica_of
+from tests.faults import before_each_query, replica_of
 from tests.process.served import identity
 from tests.server.samples import Things
 from tests.service import Service
@@ -184,14 +183,14 @@ def test_every_shard_of_a_scoped_table_forces_its_policies(cluster, service, sch
 def test_each_query_of_a_check_goes_to_one_shard(cluster, service, team, place):
     tasks = []
 
-    def explain(connection, cursor, statement, values, context, many):
+    def explain(cursor, statement, values):
         if "koder_id." in statement:
             plan = "\n".join(line for (line,) in cursor.execute(f"EXPLAIN {statement}", values))
             tasks.append((statement, re.findall(r"Task Count: (\d+)", plan)))
 
     with replica_of(service, jobs=False) as replica:
-        event.listen(replica.app.parts.pools.serving, "before_cursor_execute", explain)
         target = {place: getattr(team, place)} if place else {}
-        team.member.on(replica).Check(scope="read:repo", fresh=True, **target)
+        with before_each_query(explain, replica.app.parts.pools.serving):
+            team.member.on(replica).Check(scope="read:repo", fresh=True, **target)
     assert len(tasks) >= (4 if place else 1)
     assert [each for each in tasks if each[1] != ["1"]] == []

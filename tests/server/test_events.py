@@ -6,7 +6,6 @@ from contextlib import contextmanager
 import grpc
 import psycopg
 import pytest
-from sqlalchemy import event as sql_events
 
 from identity.server.clock import DAY
 from identity.server.db.sql import new_id
@@ -14,6 +13,7 @@ from identity.server.events import positions
 from identity.server.events import service as streams
 from identity.server.events.feed import event_json, events_after, head
 from tests.api import ADMIN, MEMBER, VIEWER, refused
+from tests.faults import queries_of
 from tests.service import unique
 
 INSERT = """
@@ -250,16 +250,11 @@ def test_idle_streams_send_no_query_and_hold_no_connection(new_service, no_heart
     idle = [watching(ann) for _ in range(32)]
     rename(ann)
     assert all(summary(next(stream)) == [("update", "user")] for stream in idle)
-    reads = []
-
-    @sql_events.listens_for(parts.pools.serving, "before_cursor_execute")
-    def note(connection, cursor, statement, *_):
-        reads.extend([statement] * ("FROM koder_id.event " in statement))
-
-    for _ in range(4):
-        rename(bob)
-        parts.jobs.by_name["advance the feed"]()
-        time.sleep(0.1)  # For any stream that was rung to read.
+    with queries_of(parts.pools.serving, "FROM koder_id.event ") as reads:
+        for _ in range(4):
+            rename(bob)
+            parts.jobs.by_name["advance the feed"]()
+            time.sleep(0.1)  # For any stream that was rung to read.
     # A stream may have been rung once more for its own event. None is rung for a stranger's.
     assert len(reads) <= 32
     with refused("RESOURCE_EXHAUSTED", "64 streams"):
@@ -268,20 +263,18 @@ def test_idle_streams_send_no_query_and_hold_no_connection(new_service, no_heart
 
 def test_a_reader_that_stops_reading_is_not_read_ahead_for(new_service):
     service = new_service(pool_size=1)
-    ann, reads = service.user(), []
+    ann = service.user()
     cursor = ann.ListEvents(from_now=True).cursor
     write(service, ann, 1, 400, payload=json.dumps({"filler": "x" * 50_000}))
-
-    @sql_events.listens_for(service.app.parts.pools.serving, "before_cursor_execute")
-    def note(connection, cursor, statement, *_):
-        reads.extend([statement] * ("FROM koder_id.event " in statement))
-
-    with grpc.insecure_channel(service.address, [("grpc.http2.bdp_probe", 0)]) as channel:
+    with (
+        grpc.insecure_channel(service.address, [("grpc.http2.bdp_probe", 0)]) as channel,
+        queries_of(service.app.parts.pools.serving, "FROM koder_id.event ") as reads,
+    ):
         stream = type(ann)(channel, ann.token).WatchEvents(cursor=cursor, page_size=10)
         seen = numbers(next(stream))
         for _ in range(40):  # Each takes a turn on the only connection, as the stream would.
             ann.GetUser()
-        assert len(reads) < 20
+        assert 0 < len(reads) < 20
         while len(seen) < 400:
             seen += numbers(next(stream))
     assert seen == list(range(1, 401))

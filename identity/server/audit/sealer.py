@@ -88,7 +88,7 @@ class Sealer:
             max(self._settled.serial, previous.settled_serial),
             min(max(self._settled.unix, previous.settled_unix), now.unix),
         )
-        rows = sql.run(_NEW, after=before.serial, last=now.serial, batch=BATCH).all()
+        rows = sql.run(_NEW, after=before.serial, last=now.serial, batch=BATCH)
         after = before
         if closed and len(rows) == BATCH:
             # Rows that still wait may be older than the mark's date, so only its serial moves.

@@ -10,6 +10,7 @@ from typing import Literal
 import structlog
 from sqlalchemy.exc import DBAPIError
 
+from identity.isolation.transaction import send
 from identity.server.db.sql import Sql, new_id
 from identity.server.monitoring import metrics
 
@@ -40,18 +41,18 @@ class AuditRow:
 def write_audit_row(sql: Sql, row: AuditRow) -> None:
     """Best effort: the row commits or rolls back with its change, but cannot make that fail."""
     values = vars(row) | {"payload": json.dumps(as_json(row.payload))}
+    send(sql.connection, "SAVEPOINT audit")
     try:
-        with sql.connection.begin_nested():
-            sql.run(
-                _INSERT, **values, id=new_id(), home_id=row.org_id or row.target_user_id or row.actor_user_id
-            )
+        sql.run(_INSERT, **values, id=new_id(), home_id=row.org_id or row.target_user_id or row.actor_user_id)
     except DBAPIError as error:
         if error.connection_invalidated:
             raise
+        send(sql.connection, "ROLLBACK TO audit")
         metrics.AUDIT_FAILURES.inc()
         log.error(
             "an audit row was not written", action=row.action, resource=row.resource, cause=str(error.orig)
         )
+    send(sql.connection, "RELEASE audit")
 
 
 def as_json(value: object) -> object:

@@ -1,17 +1,48 @@
-"""Plain SQL in, plain values out."""
+"""Plain SQL in, plain values out.
+
+SQLAlchemy keeps the pool and the transaction. The queries go straight to psycopg, which halves their cost.
+"""
 
 import secrets
+from collections import namedtuple
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any, TypeVar
 
-from sqlalchemy import Connection, CursorResult, Engine, text
+from psycopg.pq import ExecStatus
+from sqlalchemy import Connection, Engine, text
+from sqlalchemy.dialects.postgresql.psycopg import dialect
 
 from identity import errors
+from identity.isolation.transaction import driver_of
 
 Value = TypeVar("Value")
 
-_statement = lru_cache(maxsize=1024)(text)
+_DIALECT = dialect(paramstyle="pyformat")  # type: ignore[no-untyped-call]
+
+
+@lru_cache(maxsize=1024)
+def for_psycopg(query: str) -> str:
+    """From :name to %(name)s."""
+    return str(text(query).compile(dialect=_DIALECT))
+
+
+@lru_cache(maxsize=1024)
+def _row_type(*names: bytes) -> Any:
+    return namedtuple("Row", [name.decode() for name in names], rename=True)
+
+
+class Rows(list[Any]):
+    """Named tuples. `rowcount` is also how many rows a change touched."""
+
+    rowcount: int
+
+    def first(self) -> Any:
+        return self[0] if self else None
+
+    def one(self) -> Any:
+        (row,) = self
+        return row
 
 
 def new_id() -> int:
@@ -25,18 +56,30 @@ class Sql:
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
 
-    def run(self, query: str, /, **values: object) -> CursorResult[*tuple[Any, ...]]:
-        return self.connection.execute(_statement(query), values)
+    def run(self, query: str, /, **values: object) -> Rows:
+        if not self.connection.in_transaction():
+            raise RuntimeError("a query needs an open transaction, or nothing would commit it")
+        driver, statement, rows = driver_of(self.connection), for_psycopg(query), Rows()
+        try:
+            cursor = driver.execute(statement, values)
+            if (result := cursor.pgresult) and result.status == ExecStatus.TUPLES_OK:
+                rows += map(_row_type(*map(result.fname, range(result.nfields)))._make, cursor.fetchall())
+        except BaseException as error:
+            # As for its own queries: it wraps the error, and drops connections that are lost or demoted.
+            self.connection._handle_dbapi_exception(error, statement, None, None, None)
+        rows.rowcount = cursor.rowcount
+        return rows
 
     def value(self, query: str, /, **values: object) -> Any:
         """The first column of the first row, or None."""
-        return self.run(query, **values).scalar()
+        rows = self.run(query, **values)
+        return rows[0][0] if rows else None
 
     def column(self, query: str, /, **values: object) -> list[Any]:
-        return list(self.run(query, **values).scalars())
+        return [row[0] for row in self.run(query, **values)]
 
     def all(self, shape: Callable[..., Value], query: str, /, **values: object) -> list[Value]:
-        return [shape(**row) for row in self.run(query, **values).mappings()]
+        return [shape(**row._asdict()) for row in self.run(query, **values)]
 
     def one(self, shape: Callable[..., Value], query: str, /, **values: object) -> Value:
         """With no row, the caller's answer is NOT_FOUND."""

@@ -38,7 +38,7 @@ class Bells:
             after, last = self._rung_to, head(sql)
             if after == last:
                 return
-            new = [] if after is None else sql.run(_NEW, after=after, head=last, most=MAX_READ).all()
+            new = [] if after is None else sql.run(_NEW, after=after, head=last, most=MAX_READ)
         changed = {ALL, *(Feed(org_id=org or 0) for org, _ in new), *(Feed(0, user or 0) for _, user in new)}
         for bell, feeds in self._bells.copy().items():
             if after is None or len(new) == MAX_READ or not changed.isdisjoint(feeds):

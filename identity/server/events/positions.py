@@ -62,7 +62,7 @@ class Positions:
         before = self._clock.now() - self._keep_seconds
         for _ in range(MAX_BATCHES):
             with self._pools.job() as sql:
-                oldest = sql.run(_OLDEST, batch=BATCH).all()
+                oldest = sql.run(_OLDEST, batch=BATCH)
                 due = list(takewhile(lambda event: event.created_unix < before, oldest))
                 if due:
                     last = due[-1].position

@@ -43,14 +43,14 @@ class Roster:
         return Role.stored(row.role if row else None)
 
     def get(self, sql: Sql, place_id: int, user_id: int) -> Member:
-        rows = sql.run(f"{self._select} AND {self.user_column} = :id", place=place_id, id=user_id).all()
+        rows = sql.run(f"{self._select} AND {self.user_column} = :id", place=place_id, id=user_id)
         if not (members := _with_profiles(sql, rows)):
             raise errors.not_found()
         return members[0]
 
     def page(self, sql: Sql, place_id: int, page: Page) -> Listing[Member]:
         query = f"{self._select} AND {self.user_column} > :after ORDER BY {self.user_column} LIMIT :limit"
-        rows = sql.run(query, place=place_id, after=page.after or 0, limit=page.limit).all()
+        rows = sql.run(query, place=place_id, after=page.after or 0, limit=page.limit)
         listing = page.cut(rows, lambda row: row.user_id)
         return Listing(_with_profiles(sql, listing.items), listing.next_page_token)
 

@@ -33,7 +33,7 @@ def end_user(tx: Tx, user_id: int) -> None:
     for org_id in sorted(tx.column(f"{_LIVE_ORGS} UNION {_PARKED_ORGS}", id=user_id)):
         lock_org(tx, org_id)
     require_another_operator(tx, user_id)
-    workspaces = tx.run(_WORKSPACES, id=user_id).all()
+    workspaces = tx.run(_WORKSPACES, id=user_id)
     for org_id in sorted(tx.column(_LIVE_ORGS, id=user_id)):
         with org_tx(tx.connection.engine, org_id):
             if tx.value(f"{_OTHER_IN_ORG} LIMIT 1", org_id=org_id, id=user_id):

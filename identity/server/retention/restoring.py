@@ -41,9 +41,7 @@ class Leftovers:
 
 
 def restore_user(tx: Work, user_id: int, service_org_id: int) -> Leftovers:
-    parked = tx.run(
-        "SELECT org_id, workspace_id FROM koder_id.parked_member WHERE user_id = :id", id=user_id
-    ).all()
+    parked = tx.run("SELECT org_id, workspace_id FROM koder_id.parked_member WHERE user_id = :id", id=user_id)
     org_ids = sorted({row.org_id for row in parked} | {service_org_id} - {0})
     for org_id in org_ids:
         lock_org(tx, org_id)
@@ -202,7 +200,7 @@ def _returning(tx: Work, place: Place, user_id: int = 0) -> tuple[list[Any], dic
     `stayed` is false for someone who has left the org since, even if they have joined it again.
     """
     query = _PARKED.format(only="AND p.user_id = :user_id" if user_id else "")
-    rows = tx.run(query, org_id=place.org_id, workspace_id=place.workspace_id, user_id=user_id).all()
+    rows = tx.run(query, org_id=place.org_id, workspace_id=place.workspace_id, user_id=user_id)
     is_person = {user[0]: user[1] for user in tx.run(_LIVE_USERS, ids=[row.user_id for row in rows])}
     return [row for row in rows if row.user_id in is_person], is_person
 

@@ -69,7 +69,7 @@ class Windows:
                 SELECT 1 AS begun FROM koder_id.purging WHERE id = t.id AND kind = '{kind}' LIMIT 1
             ) purge ON true
             WHERE deleted_unix IS NOT NULL AND {where} ORDER BY t.id LIMIT :limit"""
-        rows = sql.run(query, id=id_, limit=limit).all()
+        rows = sql.run(query, id=id_, limit=limit)
         if not rows:
             return []
         orgs = {row.id: {row.org_id} for row in rows}

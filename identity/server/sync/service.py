@@ -118,7 +118,7 @@ class Sync:
                 head=head,
                 page_size=min(page_size or paging.DEFAULT_SIZE, paging.MAX_SIZE),
                 page_bytes=PAGE_BYTES,
-            ).all()
+            )
             # Asked after the read, since a write during it may have dropped a tombstone.
             cursor.require_usable(_head(tx), tx.now)
         more = bool(rows) and rows[-1].followed

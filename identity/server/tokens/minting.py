@@ -109,7 +109,7 @@ def _require_access_of(tx: Tx, account: User, org_id: int) -> None:
         return
     # The gate has asked for an org admin, and an account is never more than that.
     with tenant_tx(tx.connection.engine, account.id):
-        roles = tx.run(_ROLES_SIDE_BY_SIDE, account=account.id, caller=tx.caller.user_id).all()
+        roles = tx.run(_ROLES_SIDE_BY_SIDE, account=account.id, caller=tx.caller.user_id)
     if any(Role.stored(callers) < Role.stored(its) for its, callers in roles):
         raise errors.insufficient_role()
 

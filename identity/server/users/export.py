@@ -96,7 +96,7 @@ class _Walk:
         after = {f"key{n}": value for n, value in enumerate(self._after)}
         keys = ", ".join(f"CAST(:key{n} AS {column.type})" for n, column in enumerate(self._order))
         query = f"{self._select} {f'AND ({order}) > ({keys})' if after else ''} ORDER BY {order} LIMIT :most"
-        rows = sql.run(query, id=self._user.id, email=self._user.email or None, most=most, **after).all()
+        rows = sql.run(query, id=self._user.id, email=self._user.email or None, most=most, **after)
         if rows:
             self._after = rows[-1][1:]
         return [Record(self._table, row[0]) for row in rows]

@@ -79,7 +79,7 @@ class Follower:
     def _queue(self, sql: Sql, user_id: int, events: Sequence[Event]) -> None:
         active = is_active(sql, user_id)
         born = {each.resource_id: each.position for each in events if _type(each) == "webhook.create"}
-        for webhook_id, types, start in sql.run(_ENDPOINTS, id=user_id).all():
+        for webhook_id, types, start in sql.run(_ENDPOINTS, id=user_id):
             # Its own event marks where it starts. The head at its creation would be too early, since events
             # get their positions after they commit.
             if webhook_id in born:

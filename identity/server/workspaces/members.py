@@ -87,7 +87,7 @@ class WorkspaceMembers:
 def leave_all(tx: Work, org_id: int, user_id: int) -> None:
     """Takes a user out of an org's workspaces. Each that they own gets an heir, or is deleted."""
     with tenant_tx(tx.connection.engine, user_id):
-        roles = tx.run(_ROLES_IN_ORG, user_id=user_id, org_id=org_id).all()
+        roles = tx.run(_ROLES_IN_ORG, user_id=user_id, org_id=org_id)
     abandoned = []
     for workspace_id, role in roles:
         with tx.granted([workspace_id], write=True):

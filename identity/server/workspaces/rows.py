@@ -41,6 +41,6 @@ def delete_workspaces(tx: Work, org_id: int, workspace_ids: Sequence[int]) -> No
             ids=ids,
             now=tx.now,
         )
-        for workspace_id, slug in deleted.all():
+        for workspace_id, slug in deleted:
             workspace_slugs(org_id).free(tx, slug, workspace_id)
         places.remove_workspaces(tx, org_id, ids)

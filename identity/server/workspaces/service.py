@@ -61,7 +61,7 @@ class Workspaces:
                 after=page.after or 0,
                 limit=page.limit,
             )
-            listing = page.cut(own.all(), lambda row: row.workspace_id)
+            listing = page.cut(own, lambda row: row.workspace_id)
             allowed = tx.within_policy([Place(row.in_org, row.workspace_id) for row in listing.items])
             ids = [place.workspace_id for place in allowed]
             with tx.granted(ids):

@@ -5,9 +5,9 @@ from contextlib import contextmanager
 
 import psycopg
 import pytest
-from sqlalchemy import event
 
 from tests.api import RPCS, auth_of
+from tests.faults import before_each_query
 from tests.server.samples import WITH_CREDENTIAL, Things, altered, call, id_paths, sample
 from tests.service import Service
 
@@ -151,7 +151,7 @@ def explained(app):
     """Runs each statement under EXPLAIN ANALYZE, and undoes that, just before the server runs it."""
     plans = []
 
-    def explain(connection, cursor, statement, values, context, many):
+    def explain(cursor, statement, values):
         # Citus cannot explain what it runs on the coordinator's own connection.
         cursor.execute("SET LOCAL citus.enable_local_execution = off")
         if re.match(r"[\s(]*(SELECT|UPDATE|DELETE|WITH)\b", statement) and "koder_id." in statement:
@@ -164,14 +164,8 @@ def explained(app):
             cursor.execute("ROLLBACK TO explained")
             cursor.execute("RELEASE explained")
 
-    engines = (app.parts.pools.serving, app.parts.pools.crossing)
-    for engine in engines:
-        event.listen(engine, "before_cursor_execute", explain)
-    try:
+    with before_each_query(explain, app.parts.pools.serving, app.parts.pools.crossing):
         yield plans
-    finally:
-        for engine in engines:
-            event.remove(engine, "before_cursor_execute", explain)
 
 
 def variants(name, things):
