@@ -63,6 +63,9 @@ class Broadcast:
 
     def stop(self) -> None:
         self._stopping.set()
+        if self.listening_since is not None:
+            with suppress(redis.RedisError):  # Wakes the listener, which would sleep until its next beat.
+                self._redis.publish(self._key("confirmations", self._me), "{}")
         if self._thread.is_alive():
             self._thread.join(2 * TIMEOUT_SECONDS)
         with suppress(redis.RedisError):
