@@ -5,18 +5,24 @@ from xdist.scheduler import LoadScopeScheduling
 
 # Their files share little, and are too slow for one process together.
 BY_FILE = ("tests", "tests/process", "tests/server", "tests/server/twelve")
-# Both use the server that the plugin starts.
-TOGETHER = {"tests/testing": "tests/examples"}
+# These use the server that the plugin starts.
+WITH_THE_PLUGIN = ("tests/examples", "tests/testing")
 
 
 def _folder(nodeid):
     return nodeid.partition("::")[0].rpartition("/")[0]
 
 
+def _unit(nodeid):
+    folder = _folder(nodeid)
+    if folder in WITH_THE_PLUGIN:
+        return WITH_THE_PLUGIN[0]
+    return nodeid.partition("::")[0] if folder in BY_FILE else folder
+
+
 class ByFolder(LoadScopeScheduling):
     def _split_scope(self, nodeid):
-        folder = _folder(nodeid)
-        return nodeid.partition("::")[0] if folder in BY_FILE else TOGETHER.get(folder, folder)
+        return _unit(nodeid)
 
 
 @pytest.hookimpl(optionalhook=True)
@@ -27,5 +33,11 @@ def pytest_xdist_make_scheduler(config, log):
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
-    """Many small files come last, so that the processes end together."""
-    items.sort(key=lambda item: _folder(item.nodeid) == "tests/server")
+    """A shared server polls until the run ends, so its tests come late. Small files even out the end."""
+    sharing = {_unit(item.nodeid) for item in items if "service" in getattr(item, "fixturenames", ())}
+
+    def lateness(item):
+        folder = _folder(item.nodeid)
+        return folder == "tests/server", folder in WITH_THE_PLUGIN, _unit(item.nodeid) in sharing
+
+    items.sort(key=lateness)

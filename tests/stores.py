@@ -25,6 +25,11 @@ class QuickPostgres(EmbeddedPostgres):
         quick += ["--io_method=sync", "--wal_level=minimal", "--max_wal_senders=0"]
         return [*super()._command(port), *quick]
 
+    def start(self):
+        super().start()
+        with psycopg.connect(self.url) as connection:  # initdb hashed it slowly.
+            connection.execute(sql.SQL("ALTER ROLE postgres PASSWORD {}").format(connection.info.password))
+
 
 def _memory():
     """Each test database is a copy of hundreds of files, which is quicker there."""

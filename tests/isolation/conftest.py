@@ -24,9 +24,17 @@ def pytest_itemcollected(item):
         item.add_marker(pytest.mark.not_on_citus("a policy there cannot read workspace_member"))
 
 
+@pytest.fixture(scope="package")
+def seeder(product):
+    with psycopg.connect(product.superuser_url, autocommit=True) as connection:
+        yield connection
+
+
 @pytest.fixture
-def urls(product):
-    world.run(product.superuser_url, *world.seed_statements())
+def urls(product, seeder):
+    with seeder.transaction():
+        for statement in world.seed_statements():
+            seeder.execute(statement)
     return product
 
 

@@ -4,6 +4,7 @@ import secrets
 import tempfile
 from pathlib import Path
 
+import psycopg
 import pytest
 
 from tests.process.sql import execute
@@ -32,10 +33,11 @@ def empty_database(private_postgres):
         return with_database(private_postgres, names[-1])
 
     yield create
-    for name in names:
-        execute(private_postgres, f"DROP DATABASE {name} WITH (FORCE)")
     made = (
         "SELECT rolname FROM pg_roles WHERE rolname !~ '^pg_' AND rolname <> current_user ORDER BY oid DESC"
     )
-    for (role,) in execute(private_postgres, made):
-        execute(private_postgres, f"DROP ROLE {role}")
+    with psycopg.connect(private_postgres, autocommit=True) as superuser:
+        for name in names:
+            superuser.execute(f"DROP DATABASE {name} WITH (FORCE)")
+        for (role,) in superuser.execute(made).fetchall():
+            superuser.execute(f"DROP ROLE {role}")

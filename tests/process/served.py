@@ -9,9 +9,13 @@ import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
+from unittest.mock import patch
 
 import psutil
+from structlog.testing import capture_logs
+from typer.testing import CliRunner
 
+from identity import cli
 from identity.cli.env_file import SETTING
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -28,6 +32,13 @@ def identity(*arguments, env=None):
     """Runs a command to its end."""
     command = [*COMMAND, *map(str, arguments)]
     return subprocess.run(command, env=environment(env), capture_output=True, text=True, timeout=90)
+
+
+def identity_here(*arguments, env=None):
+    """The same in this process, which saves a second. Each command is also run somewhere as a process."""
+    with patch.object(os, "environ", environment(env)), capture_logs():
+        done = CliRunner().invoke(cli.load(), list(map(str, arguments)), catch_exceptions=False)
+    return subprocess.CompletedProcess(arguments, done.exit_code, done.stdout, done.stderr)
 
 
 def printed_settings(result):
@@ -109,7 +120,7 @@ class Served:
 
     def settings(self):
         """The environment for a second replica on this one's embedded stores."""
-        return printed_settings(identity("env", "--data-dir", self.data_dir))
+        return printed_settings(identity_here("env", "--data-dir", self.data_dir))
 
     def descendants(self):
         return running(psutil.Process(self.pid).children(recursive=True))

@@ -10,7 +10,7 @@ import redis
 
 from identity.v1 import user_pb2, user_pb2_grpc
 from tests.process.calls import channel_to, health, whoami
-from tests.process.served import Served, eventually, identity, printed_settings, running
+from tests.process.served import Served, eventually, identity, identity_here, printed_settings, running
 from tests.process.sql import execute
 
 
@@ -50,7 +50,7 @@ def test_secrets_stay_in_private_files(server):
 
 
 def test_env_prints_what_psql_and_a_second_replica_need(server, tmp_path):
-    settings = server.settings()
+    settings = printed_settings(identity("env", "--data-dir", server.data_dir))
     assert execute(settings["DATABASE_URL"], "SELECT current_user") == [("koder_app",)]
     with redis.Redis.from_url(settings["REDIS_URL"]) as client:
         assert client.ping()
@@ -76,7 +76,7 @@ def test_a_bad_flag_or_a_folder_with_no_server_gets_one_line(tmp_path):
 def test_a_lost_token_is_replaced_while_the_server_runs(server):
     operator = whoami(server, server.token)
     (server.data_dir / "operator.token").unlink()
-    assert identity("bootstrap", "--new-token", "--data-dir", server.data_dir).returncode == 0
+    assert identity_here("bootstrap", "--new-token", "--data-dir", server.data_dir).returncode == 0
     assert whoami(server, server.token) == operator
 
 
@@ -101,9 +101,9 @@ def test_dead_stores_are_started_again(server):
 
 
 def test_commands_work_on_a_folder_whose_server_is_stopped(stopped_folder):
-    assert identity("migrate", "--data-dir", stopped_folder).stdout == "The schema is up to date.\n"
+    assert identity_here("migrate", "--data-dir", stopped_folder).stdout == "The schema is up to date.\n"
     lost = (stopped_folder / "operator.token").read_text().strip()
-    assert printed_settings(identity("bootstrap", "--new-token", "--data-dir", stopped_folder)) == {}
+    assert printed_settings(identity_here("bootstrap", "--new-token", "--data-dir", stopped_folder)) == {}
     with Served(stopped_folder) as server:
         assert server.token != lost
         assert whoami(server, server.token)

@@ -3,7 +3,7 @@ from contextlib import ExitStack
 
 from identity.server.migrate import revisions
 from tests.process.calls import health, whoami
-from tests.process.served import Served, identity, printed_settings
+from tests.process.served import Served, identity, identity_here, printed_settings
 from tests.process.sql import execute
 
 
@@ -14,7 +14,7 @@ def test_bootstrap_prints_the_settings_to_serve_with(empty_database, redis_url, 
     token = (tmp_path / "operator.token").read_text().strip()
     assert execute(url, "SELECT slug FROM koder_id.org") == [("staff",)]
 
-    repeated = identity("bootstrap", "--data-dir", tmp_path, env=env | {"DATABASE_URL": url})
+    repeated = identity_here("bootstrap", "--data-dir", tmp_path, env=env | {"DATABASE_URL": url})
     assert printed_settings(repeated) == settings
 
     del settings["IDENTITY_OWNER_DATABASE_URL"]
@@ -24,7 +24,7 @@ def test_bootstrap_prints_the_settings_to_serve_with(empty_database, redis_url, 
         operator = whoami(server, token)
 
         elsewhere = tmp_path / "elsewhere"
-        assert identity("bootstrap", "--new-token", "--data-dir", elsewhere, env=settings).returncode == 0
+        printed_settings(identity_here("bootstrap", "--new-token", "--data-dir", elsewhere, env=settings))
         assert whoami(server, (elsewhere / "operator.token").read_text().strip()) == operator > 0
 
 
@@ -46,7 +46,7 @@ def test_an_empty_database_is_refused_until_migrated_and_three_replicas_can_migr
     empty_database, redis_url, tmp_path
 ):
     url = empty_database()
-    settings = printed_settings(identity("bootstrap", "--database-url", url, "--data-dir", tmp_path))
+    settings = printed_settings(identity_here("bootstrap", "--database-url", url, "--data-dir", tmp_path))
     settings["REDIS_URL"] = redis_url
     empty = "DROP SCHEMA koder_id, koder_migrations CASCADE"
     execute(url, empty)

@@ -1,4 +1,4 @@
-from tests.process.served import identity, printed_settings
+from tests.process.served import identity, identity_here, printed_settings
 from tests.process.sql import execute
 from tests.process.test_bootstrap import hosted
 
@@ -13,7 +13,7 @@ def test_a_hosted_bootstrap_reports_a_foreign_system_schema_and_makes_its_own_on
     assert "the schema tenant_admin exists and is not this tenant's" in first.stderr
     execute(superuser, "DROP SCHEMA tenant_admin")
 
-    settings = printed_settings(identity(*command))
+    settings = printed_settings(identity_here(*command))
     assert settings == printed_settings(first)
     powers = "SELECT rolname, rolsuper, rolcreaterole, rolcreatedb FROM pg_roles WHERE rolname = current_user"
     assert execute(settings["PROVISIONER_DATABASE_URL"], powers) == [

@@ -155,15 +155,17 @@ def call(client, name, request):
     rpc = RPCS[name]
     data = request if isinstance(request, bytes) else request.SerializeToString()
     credential = [] if client.token is None else [("authorization", f"Bearer {client.token}")]
-    # On the wire a single reply is a stream of one.
-    replies = client.channel.unary_stream(
+    kind = client.channel.unary_stream if rpc.server_streaming else client.channel.unary_unary
+    reply = kind(
         f"/{rpc.containing_service.full_name}/{name}",
         response_deserializer=GetMessageClass(rpc.output_type).FromString,
     )(data, metadata=[*credential, *client.metadata], timeout=60)
+    if not rpc.server_streaming:
+        return reply
     try:
-        return next(replies) if rpc.server_streaming else list(replies).pop()
+        return next(reply)
     finally:
-        replies.cancel()
+        reply.cancel()
 
 
 def answer(client, name, request):

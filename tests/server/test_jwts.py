@@ -13,7 +13,7 @@ from identity.server.keyring import open_keyring, rotate_master_key
 from identity.server.startup import StartupError
 from tests.api import outcome, refused
 from tests.faults import Commits, replica_of
-from tests.process.served import identity
+from tests.process.served import identity, identity_here
 
 
 def exchanged(client, audience="notes", **fields):
@@ -159,7 +159,7 @@ def test_a_new_key_is_published_before_it_signs_and_the_old_until_its_jwts_have_
 
     warm = exchanged(ann)
     assert check(warm) == "OK"
-    assert identity("keys", "rotate", "--now", env=service.environment()).returncode == 0
+    assert identity_here("keys", "rotate", "--now", env=service.environment()).returncode == 0
     assert (check(warm), check(exchanged(ann))) == ("UNAUTHENTICATED", "OK")
 
 

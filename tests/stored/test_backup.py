@@ -70,8 +70,9 @@ def test_a_backup_of_a_stopped_folder_brings_all_back_even_what_was_revoked_sinc
         assert ("create", "org") in [(event.action, event.resource) for event in events]
 
 
-def test_a_backup_notices_a_master_key_that_changes_or_does_not_fit(service, home, monkeypatch):
+def test_a_backup_notices_a_master_key_that_changes_or_does_not_fit(new_service, home, monkeypatch):
     """The copy is left out, so that the key can change at just that moment."""
+    service = new_service()
     (folder := home / "data").mkdir()
     (folder / "format.json").write_text(FORMAT["format.json"])
     monkeypatch.setattr(backup, "embedded_postgres", lambda _: nullcontext(service.installation.admin_url))

@@ -4,7 +4,7 @@ from identity.client import Client
 from identity.tenants import EventStore, NewEvent
 from identity.v1.tenant_pb2_grpc import TenantServiceStub
 from tests.manual.pages import block, run
-from tests.process.served import identity
+from tests.process.served import identity_here
 from tests.server.tenants.world import project
 
 
@@ -18,7 +18,7 @@ def test_a_space_is_made_migrated_and_routed_to(world, tmp_path, monkeypatch):
 
     folder = project(tmp_path, "CREATE TABLE note AS SELECT 1 AS id, 'hello' AS body")
     (folder / "env.py").write_text(block("tenants.md", "notes_version"))
-    done = identity("tenant", "migrate", folder, "--tenant", tenant.slug, env=service.environment())
+    done = identity_here("tenant", "migrate", folder, "--tenant", tenant.slug, env=service.environment())
     assert "notes_version" in service.tables(tenant), done.stdout + done.stderr
 
     settings = {"MULTI_TENANT_ENABLED": "true", "ENV_KEY": "test", "POOL_MANAGER_URL": service.address}

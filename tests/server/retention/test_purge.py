@@ -1,8 +1,5 @@
 """The window, and the job that runs when it has passed."""
 
-import os
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -10,6 +7,7 @@ import pytest
 from identity.server.retention import purge
 from identity.v1.retention_pb2 import DELETION_KIND_ORG, DELETION_KIND_USER
 from tests.api import MEMBER, refused
+from tests.process.served import identity_here
 from tests.server.retention.steps import (
     DAY,
     exists,
@@ -168,14 +166,14 @@ def test_three_replicas_purging_at_once_tell_of_each_thing_once(service, monkeyp
 
 
 def test_the_command_purges_what_is_due_and_a_dry_run_only_lists_it(service, ann, bob, tmp_path):
-    def identity(*arguments):
-        command = [sys.executable, "-m", "identity", *arguments, "--data-dir", tmp_path]
-        environment = os.environ | service.environment()
-        return subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stdout
+    def purge(*flags):
+        done = identity_here("purge", *flags, "--data-dir", tmp_path, env=service.environment())
+        assert done.returncode == 0, done.stderr
+        return done.stdout
 
     service.operator.SetUserRetention(user_id=ann.id, retention={"nanos": 1000})
     ann.DeleteUser(), bob.DeleteUser()
-    assert f"Would purge user {ann.id}\n1 due." in identity("purge", "--dry-run")
+    assert f"Would purge user {ann.id}\n1 due." in purge("--dry-run")
     assert exists(service, "user", ann.id)
-    assert f"Purged user {ann.id}" in identity("purge")
+    assert f"Purged user {ann.id}" in purge()
     assert not exists(service, "user", ann.id) and exists(service, "user", bob.id)

@@ -5,7 +5,7 @@ import psycopg
 
 from identity.server.embedded import running_stores
 from tests.api import Client, outcome
-from tests.process.served import Served, eventually, identity
+from tests.process.served import Served, eventually, identity, identity_here
 from tests.process.sql import execute
 from tests.server.tenants.world import ACTIVE, DATABASE, PROVISIONING, SCHEMA, SHARED, project
 
@@ -32,7 +32,7 @@ def test_migrate_goes_on_past_a_failure_and_resumes(world, tmp_path):
 
     world.sql(f"DROP TABLE {broken.schema_name}.tags")
     only = ["--tenant", broken.slug.upper(), "--tenant", apart.slug]
-    second = identity("tenants", "migrate", folder, "--jobs", 1, *only, env=world.environment())
+    second = identity_here("tenants", "migrate", folder, "--jobs", 1, *only, env=world.environment())
     assert (second.returncode, second.stdout.splitlines()[-1]) == (0, "1 migrated, 1 up to date, 0 failed.")
     assert world.tables(broken)["tags"] == broken.role_name
 
