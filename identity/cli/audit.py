@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from identity import errors
-from identity.cli.calling import Call, calls, group
+from identity.cli.calling import Call, calls, group, in_options
 from identity.cli.commands import DataDir, opened, settings_of
 from identity.cli.typed import InOrg, moment, tidy
 from identity.scopes import MAX_ID
@@ -81,8 +81,7 @@ def export(
             end_unix=_unix(before, "--before"),
         )
     except errors.InvalidArgument as error:
-        message = error.message.replace("filter.end_time", "--before").replace("filter.", "--")
-        raise typer.BadParameter(message) from None
+        raise typer.BadParameter(in_options(error.message)) from None
     with opened(settings_of(data_dir=data_dir)) as parts:
         sys.stdout.writelines(Audit(parts).export_all(filter_))
 

@@ -32,6 +32,12 @@ EXIT_CODES = {
 }
 
 _PATHS = {"org": "a slug", "workspace": "ORG/SLUG", "project": "ORG/WORKSPACE/SLUG"}
+_OPTIONS = {
+    "x-operator-reason": "--reason",
+    "filter.action": "--action",
+    "filter.resource": "--resource",
+    "filter.end_time": "--before",
+}
 
 
 @dataclass(frozen=True)
@@ -172,13 +178,18 @@ def calls(parent: typer.Typer, name: str | None = None) -> Callable[[Callable[..
     return add
 
 
+def in_options(message: str) -> str:
+    """A refusal begins with the API's name for what is an option here."""
+    field, space, rest = message.partition(" ")
+    return _OPTIONS.get(field, field) + space + rest
+
+
 def _report(call: Call, refusal: errors.IdentityError, *, hint: bool) -> None:
     if call.json:
         about = {"status": refusal.status, "reason": refusal.reason, "metadata": refusal.metadata}
         output.as_json({"error": refusal.message, **about}, err=True)
         return
-    # The API's names for what is an option here.
-    output.note("identity: " + re.sub(r"^(x-operator-|filter\.(?=action|resource ))", "--", refusal.message))
+    output.note(f"identity: {in_options(refusal.message)}")
     if refusal.message == "unavailable":
         output.note(f"A store may be down, or {call.target} may not be the gRPC port, or may differ on TLS.")
     elif refusal.reason == "INTERNAL":

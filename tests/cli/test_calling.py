@@ -63,7 +63,9 @@ def test_the_demo_its_folders_token_and_where_that_may_go(service, tmp_path, new
 
 def test_a_refusal_names_the_scope_or_the_option(shell, ann):
     assert "needs read:org" in shell(ann.narrowed("read:user"), "org list", 5).stderr
-    assert "--action must" in shell(ann, "audit list --action made", 2).stderr
+    for command in ("audit list", "audit export"):
+        assert "--action must" in shell(ann, f"{command} --action made", 2).stderr
+        assert "--before must" in shell(ann, f"{command} --since 1d --before 2d", 2).stderr
     assert "--reason must" in shell(ann, "user get --reason é", 2).stderr
 
 
