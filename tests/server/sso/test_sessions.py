@@ -149,7 +149,10 @@ def test_a_refresh_narrows_but_never_widens_and_follows_the_registry(service, ap
     assert works(ann, tokens["access_token"], "write:repo")
     with refused("INVALID_ARGUMENT", "client.client_id must"):
         service.operator.UpdateSsoClient(client={"allowed_scopes": ["profile"]})
-    service.operator.UpdateSsoClient(client={"client_id": app.id, "allowed_scopes": ["profile"]})
+    for _ in range(2):
+        service.operator.UpdateSsoClient(client={"client_id": app.id, "allowed_scopes": ["profile"]})
+    updates = "SELECT count(*) FROM koder_id.audit_log WHERE (action, resource_id) = ('update', %s)"
+    assert service.sql(updates, int(app.id)) == [(1,)]  # The repeat changed nothing.
     tokens = app.refresh(tokens).json()
     assert tokens["scope"] == "profile" and not works(ann, tokens["access_token"])
 
