@@ -110,11 +110,16 @@ def new_installation(new_database, role_url_of, citus):  # noqa: F811
 
 
 @pytest.fixture(scope="session")
-def service(new_installation, redis_url):
-    """Shared by all tests, so they make their own users and leave its clock and schema alone."""
+def shared_service(new_installation, redis_url):
     shared = Service(new_installation(), redis_url)
     yield shared
     shared.stop()
+
+
+@pytest.fixture(scope="session")
+def service(shared_service):
+    """Tests make their own users, and leave its clock and schema alone. Some files have their own instead."""
+    return shared_service
 
 
 @pytest.fixture

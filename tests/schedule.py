@@ -34,7 +34,7 @@ def pytest_xdist_make_scheduler(config, log):
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
     """A shared server polls until the run ends, so its tests come late. Small files even out the end."""
-    sharing = {_unit(item.nodeid) for item in items if "service" in getattr(item, "fixturenames", ())}
+    sharing = {_unit(item.nodeid) for item in items if "shared_service" in getattr(item, "fixturenames", ())}
 
     def lateness(item):
         folder = _folder(item.nodeid)
