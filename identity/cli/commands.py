@@ -82,10 +82,7 @@ def serve(
     """Serve gRPC and HTTP. With no DATABASE_URL, run Postgres and Redis too."""
     from identity.server.process.supervisor import Supervisor
 
-    # The first worker starts here, and loads its code while this process loads its own.
     with Supervisor() as supervisor:
-        from identity.server.process.serve import serve
-
         settings = settings_of(
             data_dir=data_dir,
             listen=listen,
@@ -96,6 +93,8 @@ def serve(
             tls_client_ca_file=tls_client_ca_file,
             allow_plaintext=allow_plaintext or None,
         )
+        from identity.server.process.serve import serve  # Slow, so a bad setting is refused first.
+
         serve(settings, supervisor)
 
 

@@ -35,7 +35,7 @@ def reachable(settings: Settings) -> Settings:
 
 def give_operator_token(settings: Settings, *, new_token: bool = False) -> bool:
     """Makes the first operator and the system tenant. Returns whether a token went to the data folder."""
-    # It brings in SQLAlchemy, which `identity env` and a server on its own stores can do without.
+    # It brings in SQLAlchemy, which `identity env` can do without.
     from identity.server.operators.first import ensure_operator
     from identity.server.tenants.system import ensure_system_tenant
 

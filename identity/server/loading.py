@@ -14,12 +14,12 @@ def quickly() -> Iterator[None]:
     """Modules last as long as the process, so the collector would walk them again and again for nothing."""
     usual = gc.get_threshold()
     gc.set_threshold(10_000, 100)
-    hidden = [name for name in _UNUSED if name not in sys.modules]
+    hidden = [name for name in _UNUSED if sys.modules.get(name) is None]
     sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]  # None makes an import fail.
     try:
         yield
     finally:
         for name in hidden:
-            del sys.modules[name]
+            sys.modules.pop(name, None)
         gc.freeze()  # Also spares the collections with which Python ends.
         gc.set_threshold(*usual)

@@ -129,7 +129,7 @@ class Served:
         found = []
         for child in self.descendants():
             with suppress(psutil.NoSuchProcess):
-                if "identity.server.process.worker" in child.cmdline():
+                if child.name() == "identity-worker":
                     found.append(child)
         return found
 

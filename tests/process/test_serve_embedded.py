@@ -1,7 +1,9 @@
 import json
+import os
 import signal
 import stat
 import subprocess
+from pathlib import Path
 
 import psutil
 import psycopg
@@ -73,6 +75,19 @@ def test_a_bad_flag_or_a_folder_with_no_server_gets_one_line(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+def test_a_worker_has_its_own_session_and_none_of_the_supervisors_files(server):
+    supervisor, workers = psutil.Process(server.pid), server.workers()
+    assert len(workers) == 2 and [os.getsid(each.pid) for each in workers] == [each.pid for each in workers]
+
+    def held(process):
+        """Unix sockets, such as its channel, and whatever it has open in the data folder."""
+        links = {os.path.realpath(link) for link in Path(f"/proc/{process.pid}/fd").iterdir()}
+        return len(process.net_connections("unix")), any(str(server.data_dir) in link for link in links)
+
+    assert held(supervisor) == (2, True)
+    assert held(workers[0]) == held(workers[1]) == (3, False)  # The other two are its event loop's.
+
+
 def test_a_lost_token_is_replaced_while_the_server_runs(server):
     operator = whoami(server, server.token)
     (server.data_dir / "operator.token").unlink()
@@ -133,7 +148,8 @@ def test_sigterm_lets_a_call_in_flight_finish(stopped_folder):
                 user_pb2.CreateUserRequest(handle="late", email="late@example.com"),
                 metadata=[("authorization", f"Bearer {server.token}")],
             )
-            eventually(lambda: execute(owner_url, "SELECT 1 FROM pg_locks WHERE NOT granted"))
+            waiting = "SELECT 1 FROM pg_locks WHERE NOT granted AND relation = 'koder_id.user'::regclass"
+            eventually(lambda: execute(owner_url, waiting))
             server.process.terminate()
             eventually(lambda: health(server) == 503)
         assert call.result().user.handle == "late"

@@ -10,7 +10,7 @@ from identity.server.data_folder import address_noted
 from identity.server.embedded import EmbeddedPostgres, EmbeddedRedis, EmbeddedStores
 from identity.server.keyring import open_keyring
 from identity.server.logs import configure_logs
-from identity.server.process import ports
+from identity.server.process import ports, worker
 from identity.server.process.supervisor import Supervisor
 from identity.server.process.welcome import welcome
 from identity.server.startup import StartupError
@@ -22,6 +22,7 @@ WATCH_SECONDS = 0.5
 
 def serve(settings: Settings, supervisor: Supervisor) -> None:
     """Runs until a signal unwinds it."""
+    supervisor.fork(settings.workers, worker.run)
     configure_logs(settings)
     tls.check_plaintext(settings)
     certificates = tls.open_certificates(settings)
@@ -30,7 +31,6 @@ def serve(settings: Settings, supervisor: Supervisor) -> None:
         http = stack.enter_context(ports.listen_http(settings.http_listen))
         bound = {"listen": ports.address_of(grpc), "http_listen": ports.address_of(http)}
         tls.check_plaintext(settings.model_copy(update=bound))  # A name may resolve differently each time.
-        supervisor.grow(settings.workers)
 
         embedded: dict[str, EmbeddedPostgres | EmbeddedRedis] = {}
         if settings.database_url is None:

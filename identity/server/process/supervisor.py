@@ -1,8 +1,9 @@
 """Starts, replaces and stops the workers.
 
-A worker is a new interpreter, not a fork, so no gRPC object or thread is ever inherited. It is tied to the
-supervisor by a socket pair, and stops when that closes: that is how it learns of a kill -9.
-This file imports only the standard library, so that the first worker starts before anything slow is loaded.
+The first workers are forks, made once the code is loaded and before any thread, store or port is opened. So
+they share its memory. By the time that one needs replacing all of those exist, so that is a new interpreter.
+A worker is tied to the supervisor by a socket pair, and stops when that closes: that is how it learns of a
+kill -9.
 """
 
 import logging
@@ -10,15 +11,16 @@ import os
 import selectors
 import signal
 import socket
-import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import NoReturn, Self
 
-from identity.server.process import EXIT_SECONDS, METRICS_FOLDER, READY
+from identity.server.process import EXIT_SECONDS, METRICS_FOLDER, READY, STOP_SIGNALS
 from identity.server.startup import StartupError
 
 log = logging.getLogger(__name__)
@@ -26,21 +28,10 @@ log = logging.getLogger(__name__)
 START_SECONDS = 60
 
 
+@dataclass(eq=False)
 class _Worker:
-    def __init__(self, metrics: str) -> None:
-        self._metrics = metrics
-        self.channel, theirs = socket.socketpair()
-        ours = {"PYTHONPATH": os.pathsep.join(sys.path), METRICS_FOLDER: metrics}
-        with theirs:
-            self.process = subprocess.Popen(
-                # With our own search path and not the current folder, it runs the same code as we do.
-                [sys.executable, "-P", "-m", "identity.server.process.worker", str(theirs.fileno())],
-                # glibc would keep freed memory apart for each of many threads.
-                env={"MALLOC_ARENA_MAX": "1"} | os.environ | ours,
-                stdin=subprocess.DEVNULL,
-                pass_fds=[theirs.fileno()],
-                start_new_session=True,  # Ctrl-C is for the supervisor, which stops things in order.
-            )
+    pid: int
+    channel: socket.socket
 
     def instruct(self, orders: str, http: socket.socket) -> None:
         # A worker that has died is noticed when its channel is next read.
@@ -55,15 +46,16 @@ class _Worker:
         return ""
 
     def end(self, deadline: float) -> int:
-        with suppress(subprocess.TimeoutExpired):
-            self.process.wait(max(0, deadline - time.monotonic()))
-        self.process.kill()
+        """Returns its exit status. From then on its id may be another process's."""
+        while not (ended := os.waitpid(self.pid, os.WNOHANG))[0]:
+            if time.monotonic() > deadline:
+                os.kill(self.pid, signal.SIGKILL)
+            time.sleep(0.005)
         self.channel.close()
-        status = self.process.wait()
         # Its counts stay in the sums. Its gauges must go.
-        for file in Path(self._metrics).glob(f"gauge_live*_{self.process.pid}.db"):
+        for file in Path(os.environ[METRICS_FOLDER]).glob(f"gauge_live*_{self.pid}.db"):
             file.unlink()
-        return status
+        return os.waitstatus_to_exitcode(ended[1])
 
 
 class Supervisor:
@@ -76,9 +68,9 @@ class Supervisor:
         self._metrics = tempfile.TemporaryDirectory(prefix="identity-metrics-", dir=memory)
 
     def __enter__(self) -> Self:
-        for number in (signal.SIGTERM, signal.SIGINT):
+        os.environ[METRICS_FOLDER] = self._metrics.name  # prometheus_client looks for it when imported.
+        for number in STOP_SIGNALS:
             signal.signal(number, self._on_signal)
-        self.grow(1)
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> bool:
@@ -92,10 +84,16 @@ class Supervisor:
             self._stopping = True
             raise KeyboardInterrupt
 
-    def grow(self, count: int) -> None:
-        """Starts workers, which load their code and then wait for `start`."""
-        while len(self._workers) < count:
-            self._workers.append(_Worker(self._metrics.name))
+    def fork(self, count: int, run: Callable[[socket.socket], NoReturn]) -> None:
+        """Starts the workers, which wait for `start`."""
+        for _ in range(count):
+            with _new_channel() as (ours, theirs):
+                if not (pid := os.fork()):
+                    # A worker that held our end of a channel would keep it open after our death.
+                    for channel in (ours, *(each.channel for each in self._workers)):
+                        channel.close()
+                    run(theirs)
+                self._workers.append(_Worker(pid, ours))
 
     def start(self, orders: str, http: socket.socket) -> None:
         """Gives every worker its settings and the HTTP socket, and returns when all take calls."""
@@ -122,23 +120,42 @@ class Supervisor:
         for worker in _readable(self._workers, 0):
             report = worker.report()
             if report == READY:
-                log.info("worker %d is ready", worker.process.pid)
+                log.info("worker %d is ready", worker.pid)
                 continue
+            self._workers.remove(worker)
             status = worker.end(time.monotonic() + 1)
-            log.error(
-                "replacing worker %d: %s", worker.process.pid, report or f"it ended with status {status}"
-            )
-            replacement = self._workers[self._workers.index(worker)] = _Worker(self._metrics.name)
-            replacement.instruct(self._orders, self._http)
+            log.error("replacing worker %d: %s", worker.pid, report or f"it ended with status {status}")
+            self._spawn()
 
     def stop(self) -> None:
         """Lets every worker drain, and kills any that overstays."""
         self._stopping = True
         for worker in self._workers:
-            worker.process.terminate()
+            os.kill(worker.pid, signal.SIGTERM)
         deadline = time.monotonic() + EXIT_SECONDS
         while self._workers:
             self._workers.pop().end(deadline)
+
+    def _spawn(self) -> None:
+        with _new_channel() as (ours, theirs):
+            theirs.set_inheritable(True)
+            # With our own search path and not the current folder, it runs the same code as we do.
+            command = [sys.executable, "-P", "-m", "identity.server.process.worker", str(theirs.fileno())]
+            pid = os.posix_spawn(command[0], command, os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)})
+            self._workers.append(_Worker(pid, ours))
+        self._workers[-1].instruct(self._orders, self._http)
+
+
+@contextmanager
+def _new_channel() -> Iterator[tuple[socket.socket, socket.socket]]:
+    """Signals wait meanwhile: ours until the worker is listed, and its own until it has left our group."""
+    ours, theirs = socket.socketpair()
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    try:
+        yield ours, theirs
+    finally:
+        theirs.close()
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _readable(workers: list[_Worker], seconds: float) -> list[_Worker]:

@@ -1,5 +1,6 @@
 """A worker process: serves gRPC and HTTP until SIGTERM, or until its supervisor has gone."""
 
+import ctypes
 import gc
 import json
 import os
@@ -8,19 +9,49 @@ import signal
 import socket
 import sys
 from contextlib import suppress
+from pathlib import Path
+from typing import NoReturn
 
 from identity.server import loading
-from identity.server.process import DRAIN_SECONDS, EXIT_SECONDS, READY
+from identity.server.process import DRAIN_SECONDS, EXIT_SECONDS, READY, STOP_SIGNALS
 from identity.server.startup import StartupError
 
+with loading.quickly():
+    from identity.server.app import App
+    from identity.server.config import Settings
+    from identity.server.http.server import HttpServer
+    from identity.server.logs import configure_logs
 
-def main(channel: socket.socket) -> int:
-    with loading.quickly():
-        from identity.server.app import App
-        from identity.server.config import Settings
-        from identity.server.http.server import HttpServer
-        from identity.server.logs import configure_logs
+# What `top` and `pgrep` call it. A fork has its supervisor's command line.
+NAME = "identity-worker"
+_M_ARENA_MAX = -8  # From malloc.h.
 
+
+def run(channel: socket.socket) -> NoReturn:
+    status = 1
+    try:
+        _set_apart()
+        status = _serve(channel)
+    except Exception as error:
+        sys.excepthook(type(error), error, error.__traceback__)
+    finally:
+        # A fork must never return to the supervisor's code, nor a thread stuck on a store keep this alive.
+        os._exit(status)
+
+
+def _set_apart() -> None:
+    os.setsid()  # Ctrl-C is for the supervisor, which stops things in order.
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+    with suppress(OSError):
+        Path("/proc/self/comm").write_text(NAME)
+    # glibc would keep freed memory apart for each of many threads.
+    if "MALLOC_ARENA_MAX" not in os.environ and hasattr(libc := ctypes.CDLL(None), "mallopt"):
+        libc.mallopt(_M_ARENA_MAX, 1)
+
+
+def _serve(channel: socket.socket) -> int:
     # Settings come over the channel: in arguments, any user could read the passwords.
     _, descriptors, _, _ = socket.recv_fds(channel, 1, 1)
     with channel.makefile("rb") as lines:
@@ -37,9 +68,9 @@ def main(channel: socket.socket) -> int:
         _report(channel, str(error))
         return 1
     gc.freeze()  # A full collection would otherwise walk every module, with all calls waiting.
-    gc.set_threshold(10_000)  # Calls in flight would otherwise be walked again and again.
+    gc.set_threshold(10_000, 10)  # Calls in flight would otherwise be walked again and again.
     # From here both ways of stopping look the same: the channel reads as closed.
-    for number in (signal.SIGTERM, signal.SIGINT):
+    for number in STOP_SIGNALS:
         signal.signal(number, lambda *_: channel.shutdown(socket.SHUT_RD))
     http = HttpServer(app.http, socket.socket(fileno=descriptors[0]), app.certificates)
 
@@ -61,10 +92,4 @@ def _report(channel: socket.socket, line: str) -> None:
 
 
 if __name__ == "__main__":
-    status = 1
-    try:
-        status = main(socket.socket(fileno=int(sys.argv[1])))
-    except Exception as error:
-        sys.excepthook(type(error), error, error.__traceback__)
-    # A thread that is stuck on a store must not keep the process alive.
-    os._exit(status)
+    run(socket.socket(fileno=int(sys.argv[1])))
