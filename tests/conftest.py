@@ -17,7 +17,7 @@ from identity.server.embedded.files import Lock
 from identity.server.monitoring import metrics
 from tests.citus import citus, nodes_of  # noqa: F401
 from tests.peers import pgbouncer
-from tests.process.served import identity
+from tests.process import served
 from tests.service import Service
 from tests.stores import GIVEN_URL
 
@@ -28,6 +28,7 @@ POOLED = os.environ.get("TEST_PGBOUNCER", "").strip() == "1"
 
 def pytest_configure():
     gc.set_threshold(10_000)
+    served.FORKING = True
     # By default every traceback is drawn with its source and its variables, which takes a second.
     plain = structlog.processors
     structlog.configure(
@@ -145,7 +146,7 @@ def new_data_dir(tmp_path_factory):
     with closing(Lock(shared / "bootstrapping")) as lock:
         assert lock.acquire(wait=90)
         if not (first / "operator.token").exists():
-            result = identity("bootstrap", "--data-dir", first)
+            result = served.identity("bootstrap", "--data-dir", first)
             assert result.returncode == 0, result.stderr
     return partial(shutil.copytree, first, ignore=shutil.ignore_patterns("port"), dirs_exist_ok=True)
 

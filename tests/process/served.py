@@ -17,9 +17,12 @@ from typer.testing import CliRunner
 
 from identity import cli
 from identity.cli.env_file import SETTING
+from tests.process.forked import Forked
 
 ROOT = Path(__file__).resolve().parents[2]
 COMMAND = [sys.executable, "-m", "identity"]
+# The tests turn this on. The benchmarks, the fault run and the scripts start everything as a user does.
+FORKING = False
 
 
 def environment(extra=None):
@@ -28,14 +31,30 @@ def environment(extra=None):
     return inherited | ours | {name: str(value) for name, value in (extra or {}).items()}
 
 
-def identity(*arguments, env=None):
+def _start(arguments, env, folder, anew):
+    """Returns the process, and the files that take its two streams. `anew` asks for a new interpreter."""
+    arguments, out, err = list(map(str, arguments)), Path(folder, "out"), Path(folder, "err")
+    with out.open("wb") as stdout, err.open("wb") as stderr:
+        # Python reads these only as it starts.
+        if FORKING and not anew and not any(name.startswith(("PYTHON", "LC_")) for name in env or ()):
+            return Forked(arguments, environment(env), out, err), out, err
+        streams = {"stdin": subprocess.DEVNULL, "stdout": stdout, "stderr": stderr}
+        process = subprocess.Popen([*COMMAND, *arguments], env=environment(env), process_group=0, **streams)
+        return process, out, err
+
+
+def identity(*arguments, env=None, anew=False):
     """Runs a command to its end."""
-    command = [*COMMAND, *map(str, arguments)]
-    return subprocess.run(command, env=environment(env), capture_output=True, text=True, timeout=90)
+    with tempfile.TemporaryDirectory(prefix="identity-command-") as folder:
+        process, out, err = _start(arguments, env, folder, anew)
+        try:
+            return subprocess.CompletedProcess(arguments, process.wait(90), out.read_text(), err.read_text())
+        finally:
+            process.kill()
 
 
 def identity_here(*arguments, env=None):
-    """The same in this process, which saves a second. Each command is also run somewhere as a process."""
+    """The same in this process, which is quicker still. Each command is also run somewhere as a process."""
     with patch.object(os, "environ", environment(env)), capture_logs():
         done = CliRunner().invoke(cli.load(), list(map(str, arguments)), catch_exceptions=False)
     return subprocess.CompletedProcess(arguments, done.exit_code, done.stdout, done.stderr)
@@ -73,20 +92,12 @@ class Served:
         grpc.insecure_channel(server.address), server.token
     """
 
-    def __init__(self, data_dir, *arguments, env=None):
+    def __init__(self, data_dir, *arguments, env=None, anew=False):
         self.data_dir = Path(data_dir)
         self._folder = tempfile.TemporaryDirectory(prefix="identity-served-")
-        self._out, self._err = Path(self._folder.name, "out"), Path(self._folder.name, "err")
         defaults = ["--data-dir", data_dir, "--listen", "127.0.0.1:0", "--http-listen", "127.0.0.1:0"]
-        with self._out.open("wb") as out, self._err.open("wb") as err:
-            self.process = subprocess.Popen(
-                [*COMMAND, "serve", *map(str, [*defaults, *arguments])],
-                env=environment(env),
-                stdin=subprocess.DEVNULL,
-                stdout=out,
-                stderr=err,
-                process_group=0,
-            )
+        command = ["serve", *defaults, *arguments]
+        self.process, self._out, self._err = _start(command, env, self._folder.name, anew)
         self.pid = self.process.pid
 
     def __enter__(self):

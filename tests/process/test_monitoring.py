@@ -39,7 +39,8 @@ def collector():
 def server(tmp_path_factory, new_data_dir, collector):
     url = f"http://127.0.0.1:{collector.server_port}"
     settings = {"OTEL_EXPORTER_OTLP_ENDPOINT": url, "OTEL_BSP_SCHEDULE_DELAY": 50}
-    with Served(new_data_dir(tmp_path_factory.mktemp("data")), "--workers", 2, env=settings) as served:
+    folder = new_data_dir(tmp_path_factory.mktemp("data"))
+    with Served(folder, "--workers", 2, env=settings, anew=True) as served:
         yield served
 
 

@@ -12,7 +12,7 @@ PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 
 
 def test_the_command_tells_its_version():
-    assert identity("--version").stdout == f"identity {VERSION}\n"
+    assert identity("--version", anew=True).stdout == f"identity {VERSION}\n"
 
 
 def test_without_the_server_extra_the_command_says_what_to_install():

@@ -18,7 +18,7 @@ from tests.process.sql import execute
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
-    with Served(tmp_path_factory.mktemp("served") / "it's my data", "--workers", 2) as server:
+    with Served(tmp_path_factory.mktemp("served") / "it's my data", "--workers", 2, anew=True) as server:
         yield server
 
 

@@ -280,13 +280,13 @@ def no_network(monkeypatch):
 def test_beyond_loopback_needs_tls_or_the_flag(no_network, tmp_path, setting, host):
     address = {setting: f"{host}:1"}
     with pytest.raises(StartupError, match=r"beyond loopback.*--allow-plaintext"):
-        serve.serve(Settings(**address), None)
+        serve.serve(Settings(**address), Mock())
     for permission in ({"allow_plaintext": True}, SERVER.save(tmp_path)):
         with pytest.raises(InterruptedError):
-            serve.serve(Settings(**address, **permission), None)
+            serve.serve(Settings(**address, **permission), Mock())
 
 
 @pytest.mark.parametrize("host", ["127.0.0.1", "127.8.9.1", "[::1]", "[::ffff:127.0.0.1]", "near"])
 def test_loopback_needs_neither(no_network, host):
     with pytest.raises(InterruptedError):
-        serve.serve(Settings(listen=f"{host}:1", http_listen=f"{host}:2"), None)
+        serve.serve(Settings(listen=f"{host}:1", http_listen=f"{host}:2"), Mock())

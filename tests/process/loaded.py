@@ -1,0 +1,18 @@
+"""What the process that `forked.py` copies has imported. Nothing else imports this."""
+
+import importlib
+import os
+import tempfile
+
+from identity import cli
+from identity.server import loading
+from identity.server.process import METRICS_FOLDER
+
+# prometheus_client chooses between files and memory when imported. A supervisor names its own folder later.
+_metrics = tempfile.TemporaryDirectory(prefix="identity-metrics-")
+os.environ[METRICS_FOLDER] = _metrics.name
+
+with loading.quickly():
+    cli.load()
+    for name in ("identity.server.process.serve", "identity.server.operators.first", "alembic.command"):
+        importlib.import_module(name)
