@@ -12,6 +12,7 @@ from identity.server.access.gate import Gate
 from identity.server.access.model import PERSONAL, Credential, OrgPolicy, Question
 from identity.server.access.service import Access, Answer, Asked, read_item
 from identity.server.members.roster import ORG_MEMBERS
+from identity.server.tracebacks import without_tracebacks
 from identity.server.users.rows import is_active
 
 STEPS = ("credential", "operator", "target", "membership", "scope", "role", "policy")
@@ -93,7 +94,7 @@ class Explainer:
         try:
             decision.decide(credential, question, standing, (tx.now, None))
         except errors.IdentityError as refusal:
-            return refusal
+            return without_tracebacks(refusal)
         return credential, standing
 
 

@@ -27,6 +27,7 @@ from identity.server.access.model import (
 from identity.server.clock import Clock
 from identity.server.networks import Address, parse_address
 from identity.server.tokens import secret as secrets
+from identity.server.tracebacks import without_tracebacks
 
 MAX_BATCH = 1000
 MAX_TEXT = 256
@@ -144,7 +145,7 @@ class Access:
             except errors.Unavailable:
                 raise
             except errors.IdentityError as refusal:
-                yield position, refusal.with_traceback(None)
+                yield position, without_tracebacks(refusal)
         for (user_id, fresh), pending in cold.items():
             targets = {each.question.target for each in pending}
             standings = self._cached.load_standings(user_id, targets, fresh)
@@ -152,7 +153,7 @@ class Access:
                 try:
                     yield position, _decide(credential, question, standings[question.target], moment)
                 except errors.IdentityError as refusal:
-                    yield position, refusal.with_traceback(None)
+                    yield position, without_tracebacks(refusal)
 
     def _admit(self, credential: Credential, audience: str) -> None:
         require_audience(credential, audience)
@@ -217,7 +218,7 @@ def read_item(asked: Asked, token: str | None) -> Item:
     try:
         question, address = _question(asked), _address(asked) if asked.client_address else None
     except errors.InvalidArgument as fault:
-        return Item(fault.with_traceback(None), token, asked.fresh, asked.audience)
+        return Item(without_tracebacks(fault), token, asked.fresh, asked.audience)
     plain = token is None and not asked.fresh and address is None and question.scope.resource in RESOURCES
     return Item(question, token, asked.fresh, asked.audience, address, question if plain else None)
 

@@ -36,6 +36,7 @@ from identity.server.rpc import fields
 from identity.server.rpc.envelope import read_envelope
 from identity.server.startup import StartupError
 from identity.server.tokens import secret as token_secret
+from identity.server.tracebacks import without_tracebacks
 from identity.v1 import options_pb2
 
 log = structlog.get_logger(__name__)
@@ -117,7 +118,7 @@ class Interceptor:
                     raise _unreadable(rpc) from None
             except errors.IdentityError as refusal:
                 outcome = refusal.status
-                status.abort(context, refusal)
+                status.abort(context, without_tracebacks(refusal))
             except Exception as error:
                 fault = refusal_for(error, _request_id(context))
                 outcome = fault.status
