@@ -25,7 +25,7 @@ run: $(SERVER) $(GRPCURL)
 
 # The tests start hundreds of processes, each of which would compile the source again.
 test: $(DEV) $(PEERS)
-	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 3 $(ARGS)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 4 $(ARGS)
 
 lint: $(DEV)
 	$(BIN)/ruff check

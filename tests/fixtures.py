@@ -1,8 +1,7 @@
-import gc
+"""The fixtures that every folder of tests may use."""
+
 import os
-import shutil
 import uuid
-from contextlib import closing
 from dataclasses import dataclass
 from functools import cache, partial
 
@@ -12,10 +11,10 @@ import structlog
 import typer
 from psycopg.conninfo import conninfo_to_dict
 
-from identity.server.bootstrap import Passwords, prepare
-from identity.server.embedded.files import Lock
+from identity.server.bootstrap import Passwords, prepare, role_urls
 from identity.server.monitoring import metrics
 from tests.citus import citus, nodes_of  # noqa: F401
+from tests.folders import copy_stores, filled_once
 from tests.peers import pgbouncer
 from tests.process import served
 from tests.service import Service
@@ -25,9 +24,18 @@ from tests.stores import GIVEN_URL
 PASSWORDS = Passwords("owner-for-tests", "app-for-tests", "admin-for-tests")
 POOLED = os.environ.get("TEST_PGBOUNCER", "").strip() == "1"
 
+# The rights on the database, and the roles' timeouts in it. `prepare` would take four logins to set them.
+_WHAT_A_COPY_LACKS = """
+WITH template AS (SELECT oid, datacl FROM pg_database WHERE datname = %(template)s), copy AS (
+    UPDATE pg_database SET datacl = template.datacl FROM template WHERE datname = current_database()
+    RETURNING pg_database.oid
+)
+INSERT INTO pg_db_role_setting
+SELECT copy.oid, setrole, setconfig FROM pg_db_role_setting, template, copy WHERE setdatabase = template.oid
+"""
+
 
 def pytest_configure():
-    gc.set_threshold(10_000)
     served.FORKING = True
     # By default every traceback is drawn with its source and its variables, which takes a second.
     plain = structlog.processors
@@ -39,10 +47,6 @@ def pytest_configure():
 def _line(_logger, _level, event):
     trace = event.pop("exception", "")
     return f"{event}\n{trace}".rstrip()
-
-
-def pytest_collection_finish():
-    gc.freeze()  # As a worker does. A full collection would walk every module and every test.
 
 
 def pytest_runtest_setup(item):
@@ -103,9 +107,12 @@ def new_installation(new_database, role_url_of, citus):  # noqa: F811
         url = citus.copy(template) if citus else new_database(template)
         with psycopg.connect(url) as connection:
             connection.execute("UPDATE koder_id.installation SET id = %s", [uuid.uuid4()])
-        return Installation(
-            url, **{name: role_url_of(each) for name, each in vars(prepare(url, PASSWORDS)).items()}
-        )
+            if not citus:
+                connection.execute(_WHAT_A_COPY_LACKS, {"template": template})
+            urls = role_urls(url, connection.info.dbname, PASSWORDS)
+        if citus:
+            prepare(url, PASSWORDS)
+        return Installation(url, **{name: role_url_of(each) for name, each in vars(urls).items()})
 
     return create
 
@@ -139,16 +146,13 @@ def new_service(new_installation, redis_url):
 
 @pytest.fixture(scope="session")
 def new_data_dir(tmp_path_factory):
-    """A function that fills a folder as `identity bootstrap` does. That is run once, for all processes."""
-    ours = tmp_path_factory.getbasetemp()
-    shared = ours.parent if "PYTEST_XDIST_WORKER" in os.environ else ours
-    first = shared / "bootstrapped"
-    with closing(Lock(shared / "bootstrapping")) as lock:
-        assert lock.acquire(wait=90)
-        if not (first / "operator.token").exists():
-            result = served.identity("bootstrap", "--data-dir", first)
-            assert result.returncode == 0, result.stderr
-    return partial(shutil.copytree, first, ignore=shutil.ignore_patterns("port"), dirs_exist_ok=True)
+    """A function that fills a folder as `identity bootstrap` does."""
+
+    def bootstrap(folder):
+        result = served.identity("bootstrap", "--data-dir", folder)
+        assert result.returncode == 0, result.stderr
+
+    return partial(copy_stores, filled_once(tmp_path_factory, "bootstrapped", bootstrap))
 
 
 @pytest.fixture

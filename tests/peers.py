@@ -10,7 +10,6 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from urllib.parse import urlsplit
 
-import psycopg
 import pytest
 import redis
 from psycopg.conninfo import conninfo_to_dict
@@ -113,12 +112,6 @@ def mongodb():
         with process.claim() as lock:
             process.serve(command, lambda: b"Waiting for connections" in process.log.read_bytes(), lock)
         yield f"mongodb://{HOST}:{Endpoint(folder).port()}"
-
-
-def execute(url, statement):
-    with psycopg.connect(url, autocommit=True) as connection:
-        cursor = connection.execute(statement)
-        return cursor.fetchall() if cursor.description else None
 
 
 @contextmanager

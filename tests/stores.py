@@ -13,6 +13,7 @@ import pytest
 from psycopg import sql
 
 from identity.server.embedded import EmbeddedPostgres, EmbeddedRedis
+from tests.folders import copy_stores, filled_once
 
 GIVEN_URL = os.environ.get("TEST_DATABASE_URL", "").strip()
 
@@ -25,11 +26,6 @@ class QuickPostgres(EmbeddedPostgres):
         quick += ["--io_method=sync", "--wal_level=minimal", "--max_wal_senders=0"]
         return [*super()._command(port), *quick]
 
-    def start(self):
-        super().start()
-        with psycopg.connect(self.url) as connection:  # initdb hashed it slowly.
-            connection.execute(sql.SQL("ALTER ROLE postgres PASSWORD {}").format(connection.info.password))
-
 
 def _memory():
     """Each test database is a copy of hundreds of files, which is quicker there."""
@@ -38,9 +34,10 @@ def _memory():
 
 
 @contextmanager
-def _temporary(store_class):
+def temporary(make_store):
+    """Yields its URL."""
     with tempfile.TemporaryDirectory(prefix="identity-test-", dir=_memory()) as folder:
-        store = store_class(Path(folder))
+        store = make_store(Path(folder))
         store.start()
         try:
             yield store.url
@@ -55,18 +52,34 @@ def with_database(url, name):
 
 
 @pytest.fixture(scope="session")
-def postgres_url():
+def new_cluster(tmp_path_factory):
+    """A function that fills a folder with an empty cluster for `EmbeddedPostgres`, and returns the folder."""
+
+    def initdb(folder):
+        postgres = QuickPostgres(folder)
+        postgres.start()
+        try:
+            with psycopg.connect(postgres.url) as superuser:  # initdb hashed it slowly.
+                superuser.execute(sql.SQL("ALTER ROLE postgres PASSWORD {}").format(superuser.info.password))
+        finally:
+            postgres.stop()
+
+    return lambda folder: copy_stores(filled_once(tmp_path_factory, "cluster", initdb), folder)
+
+
+@pytest.fixture(scope="session")
+def postgres_url(new_cluster):
     """A superuser's URL."""
     if GIVEN_URL:
         yield GIVEN_URL
     else:
-        with _temporary(QuickPostgres) as url:
+        with temporary(lambda folder: QuickPostgres(new_cluster(folder))) as url:
             yield url
 
 
 @pytest.fixture(scope="session")
 def redis_url():
-    with _temporary(EmbeddedRedis) as url:
+    with temporary(EmbeddedRedis) as url:
         yield url
 
 

@@ -16,10 +16,11 @@ from identity.server.config import Settings
 from identity.server.preflight import check_postgres
 from identity.server.startup import StartupError
 from tests.api import outcome
-from tests.conftest import PASSWORDS, Installation
 from tests.faults import Proxy
-from tests.peers import execute, pgbouncer, postgres
+from tests.fixtures import PASSWORDS, Installation
+from tests.peers import pgbouncer, postgres
 from tests.process.served import eventually
+from tests.process.sql import execute
 from tests.service import Service
 
 
@@ -43,9 +44,9 @@ def stack():
 
 
 @pytest.fixture
-def pair(stack, tmp_path):
+def pair(stack, tmp_path, new_cluster):
     """`url` names both servers, the standby first. It streams through `link`."""
-    primary = stack.enter_context(postgres(tmp_path / "primary"))
+    primary = stack.enter_context(postgres(new_cluster(tmp_path / "primary")))
     link = stack.enter_context(Proxy(primary.url))
     standby = stack.enter_context(postgres(tmp_path / "standby", standby_of=primary, streaming_from=link.url))
     execute(primary.url, "ALTER SYSTEM SET synchronous_standby_names = 'ANY 1 (*)'")

@@ -10,6 +10,7 @@ import pytest
 import identity
 from identity.server.embedded import EmbeddedStores
 from tests.embedded.probes import query
+from tests.folders import copy_stores
 
 
 @pytest.fixture(scope="session")
@@ -33,10 +34,7 @@ def home(tmp_path):
 @pytest.fixture
 def data_dir(used_folder, home):
     """A data folder that has been used before, and holds the table `note`."""
-    folder = shutil.copytree(used_folder, home / "data")
-    for port in folder.glob("*/port"):
-        port.unlink()
-    return folder
+    return copy_stores(used_folder, home / "data")
 
 
 @pytest.fixture

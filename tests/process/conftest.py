@@ -1,25 +1,18 @@
 """These tests make, change and drop the service's roles, so they never use the suite's shared Postgres."""
 
 import secrets
-import tempfile
-from pathlib import Path
 
 import psycopg
 import pytest
 
 from tests.process.sql import execute
-from tests.stores import QuickPostgres, with_database
+from tests.stores import QuickPostgres, temporary, with_database
 
 
 @pytest.fixture(scope="session")
-def private_postgres():
-    with tempfile.TemporaryDirectory(prefix="identity-test-") as folder:
-        postgres = QuickPostgres(Path(folder))
-        postgres.start()
-        try:
-            yield postgres.url
-        finally:
-            postgres.stop()
+def private_postgres(new_cluster):
+    with temporary(lambda folder: QuickPostgres(new_cluster(folder))) as url:
+        yield url
 
 
 @pytest.fixture
@@ -29,7 +22,7 @@ def empty_database(private_postgres):
 
     def create():
         names.append(f"test_{secrets.token_hex(6)}")
-        execute(private_postgres, f"CREATE DATABASE {names[-1]}")
+        execute(private_postgres, f"CREATE DATABASE {names[-1]} STRATEGY file_copy")
         return with_database(private_postgres, names[-1])
 
     yield create

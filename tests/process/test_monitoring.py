@@ -28,6 +28,9 @@ def collector():
             self.send_response(200)
             self.end_headers()
 
+        def log_message(self, *_):
+            pass
+
     with ThreadingHTTPServer(("127.0.0.1", 0), Collect) as server:
         server.spans = []
         threading.Thread(target=server.serve_forever, daemon=True).start()

@@ -10,8 +10,8 @@ from identity.server.bootstrap import prepare
 from identity.server.citus import BY_COLUMN, ON_COORDINATOR, distribute, misfits, read_tables
 from identity.server.startup import StartupError
 from tests.api import outcome
-from tests.conftest import PASSWORDS, Installation
 from tests.faults import before_each_query, replica_of
+from tests.fixtures import PASSWORDS, Installation
 from tests.process.served import identity
 from tests.server.samples import Things
 from tests.service import Service

@@ -9,7 +9,7 @@ from identity.server.bootstrap import prepare, provisioner_url
 from identity.server.tenants.system import ensure_system_tenant
 from identity.server.urls import with_login
 from identity.v1 import tenant_pb2 as pb
-from tests.conftest import PASSWORDS
+from tests.fixtures import PASSWORDS
 from tests.service import Service, unique
 
 SHARED, SCHEMA, DATABASE = pb.ISOLATION_SHARED, pb.ISOLATION_SCHEMA, pb.ISOLATION_DATABASE
