@@ -256,6 +256,22 @@ def test_without_its_stores_a_worker_answers_for_60_s_then_is_unavailable_then_r
         eventually(replica.app.ready)
 
 
+def test_entries_that_were_loaded_together_end_apart_between_57_and_60_s(service, ann, monkeypatch):
+    checks = [{"scope": "read:repo", "org_id": number} for number in range(1, 201)]
+    with replica_of(service, jobs=False) as replica:
+        began = time.monotonic()
+        ann.on(replica).BatchCheck(checks=checks)
+        loaded, keys = time.monotonic(), [(ann.id, ("org", each["org_id"])) for each in checks]
+
+        def left_at(moment):
+            monkeypatch.setattr(replica.app.parts.local, "_monotonic", lambda: moment)
+            return sum(replica.app.parts.local.get(key) is not None for key in keys)
+
+        assert left_at(began + 57) == 200 and left_at(loaded + 60) == 0
+        read_at = replica.app.parts.local._entries[keys[0]].read_at
+        assert 50 < left_at(read_at + 58.5) < 150
+
+
 def test_without_postgres_what_is_not_cached_is_unavailable_and_so_is_a_batch_that_needs_it(service, team):
     check = {"scope": "read:repo", "workspace_id": team.workspace_id}
     with Proxy(service.installation.database_url) as link, replica_of(service, database_url=link.url) as one:

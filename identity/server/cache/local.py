@@ -21,6 +21,7 @@ class Entry:
     value: Any
     tags: tuple[str, ...]
     read_at: float  # By this process's monotonic clock.
+    life: float = 1.0  # The share of the ttl for which it is good.
 
 
 class LocalTier:
@@ -40,7 +41,7 @@ class LocalTier:
         """The value, or None. Every check comes through here, so the usual case is spelled out."""
         entry = self._entries.get(key)
         if entry is not None and (
-            entry.read_at > self._floor and self._monotonic() - entry.read_at < self._ttl
+            entry.read_at > self._floor and self._monotonic() - entry.read_at < self._ttl * entry.life
             if self._none_heard(entry.tags)
             else self.is_good(entry)
         ):
@@ -54,7 +55,7 @@ class LocalTier:
             if tag in heard and heard.get(tag, read_at) >= read_at:
                 return False
         # The floor comes last: it rises before a tag is forgotten.
-        return read_at > self._floor and self._monotonic() - read_at < self._ttl
+        return read_at > self._floor and self._monotonic() - read_at < self._ttl * entry.life
 
     def put(self, key: Hashable, entry: Entry) -> None:
         with self._lock:

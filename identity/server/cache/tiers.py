@@ -1,6 +1,7 @@
 """A miss's way down: a load that is under way, then Redis, then Postgres."""
 
 import threading
+import zlib
 from collections.abc import Callable, Collection, Hashable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass
@@ -14,6 +15,9 @@ from identity.server.clock import Clock
 from identity.server.monitoring import metrics
 
 MAX_WAITING = 192
+# Entries that are loaded together, as after a restart, would all miss together again at the end of every
+# life. So each loses up to a twentieth of it, by its name: the same in every worker.
+_LIVES = [1 - step / 2000 for step in range(100)]
 
 Key = TypeVar("Key", bound=Hashable)
 Value = TypeVar("Value")
@@ -88,7 +92,7 @@ class Cache:
             for key, name in names.items():
                 if name in found:
                     row, read_at = found[name]
-                    if self._local.is_good(entry := Entry(*source.build(key, row), read_at)):
+                    if self._local.is_good(entry := Entry(*source.build(key, row), read_at, _life(name))):
                         entries[key] = entry
             metrics.LOOKUPS.labels("redis").inc(len(entries))
         if missing := [key for key in keys if key not in entries]:
@@ -97,7 +101,7 @@ class Cache:
             rows = source.read(missing)
             for key in missing:
                 if key in rows:
-                    entries[key] = Entry(*source.build(key, rows[key]), read_at)
+                    entries[key] = Entry(*source.build(key, rows[key]), read_at, _life(names[key]))
                 else:
                     self._local.drop(key)
             if rows and stamp is not None:
@@ -105,3 +109,7 @@ class Cache:
         for key, entry in entries.items():
             self._local.put(key, entry)
         return entries
+
+
+def _life(name: str) -> float:
+    return _LIVES[zlib.crc32(name.encode()) % len(_LIVES)]
