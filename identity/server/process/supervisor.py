@@ -69,6 +69,7 @@ class Supervisor:
 
     def __enter__(self) -> Self:
         os.environ[METRICS_FOLDER] = self._metrics.name  # prometheus_client looks for it when imported.
+        signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # If it came to us ignored, no worker could be awaited.
         for number in STOP_SIGNALS:
             signal.signal(number, self._on_signal)
         return self
