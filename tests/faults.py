@@ -1,5 +1,6 @@
 """Ways to come between the server and the stores that a test has set up."""
 
+import re
 import socket
 import threading
 import time
@@ -101,9 +102,9 @@ def _connect(url):
         host, port = options.get("host", "localhost"), int(options.get("port", 5432))
     else:
         host, port = urlsplit(url).hostname, urlsplit(url).port
-    if host.startswith("/"):
+    if host.startswith(("/", "@")):
         store = socket.socket(socket.AF_UNIX)
-        store.connect(f"{host}/.s.PGSQL.{port}")
+        store.connect(re.sub("^@", "\0", f"{host}/.s.PGSQL.{port}"))
     else:
         store = socket.create_connection((host, port))
         store.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
