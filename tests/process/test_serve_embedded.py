@@ -156,6 +156,14 @@ def test_sigterm_lets_a_call_in_flight_finish(stopped_folder):
         assert (server.process.wait(30), running(processes)) == (0, [])
 
 
+def test_a_worker_stops_whichever_of_its_threads_gets_the_signal(stopped_folder):
+    with Served(stopped_folder) as server:
+        (worker,) = server.workers()
+        # The process gets it either way, but the kernel offers it to this thread first.
+        os.kill(worker.threads()[1].id, signal.SIGTERM)
+        eventually(lambda: not running([worker]), 10)
+
+
 def test_ctrl_c_during_the_first_start_leaves_no_process_and_a_usable_folder(tmp_path):
     server = Served(tmp_path)
     try:

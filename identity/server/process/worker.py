@@ -78,7 +78,9 @@ def _serve(channel: socket.socket) -> int:
         pass
     if app.ready():
         _report(channel, READY)
-    select.select([channel], [], [])
+    # Any thread may take a signal, and only this one runs its handler, so it must not sleep for good.
+    while not select.select([channel], [], [], 0.2)[0]:
+        pass
 
     signal.alarm(EXIT_SECONDS)  # Ends a drain that hangs, even with no supervisor left to do it.
     app.stop(DRAIN_SECONDS)
