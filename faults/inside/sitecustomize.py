@@ -43,13 +43,13 @@ def _come_between_changes_and_the_cache(controls):
     Changes.announce, LocalTier.hear = announce, hear
 
 
-if "serve" in sys.orig_argv:
+_is_replacement = "identity.server.process.worker" in sys.orig_argv
+if _is_replacement or "serve" in sys.orig_argv:
     _controls = Path(os.environ["FAULT_CONTROLS"])
     # The clock first: the server's modules keep the function that they find.
     _shift_the_wall_clock(_controls)
-    # Not now: the metrics must not be imported before the supervisor has made their folder.
-    os.register_at_fork(after_in_child=lambda: _come_between_changes_and_the_cache(_controls))
-elif "identity.server.process.worker" in sys.orig_argv:  # A replacement.
-    _controls = Path(os.environ["FAULT_CONTROLS"])
-    _shift_the_wall_clock(_controls)
-    _come_between_changes_and_the_cache(_controls)
+    if _is_replacement:
+        _come_between_changes_and_the_cache(_controls)
+    else:
+        # Not now: the metrics must not be imported before the supervisor has made their folder.
+        os.register_at_fork(after_in_child=lambda: _come_between_changes_and_the_cache(_controls))
