@@ -37,13 +37,22 @@ def forbid_namespaces():
     assert prctl(set_seccomp, word(filter_mode), program) == 0
 
 
+def fork_a_worker():
+    """Returns once it runs. Until then it still holds the locks that it inherited."""
+    waiting, running = os.pipe()
+    if os.fork() == 0:
+        os.write(running, b".")
+        sys.stdin.read()
+        os._exit(0)
+    os.read(waiting, 1)
+
+
 def main(data_dir, *options):
     if "--forbid-namespaces" in options:
         forbid_namespaces()
     with EmbeddedStores(Path(data_dir)) as stores:
-        if "--fork" in options and os.fork() == 0:
-            sys.stdin.read()
-            os._exit(0)
+        if "--fork" in options:
+            fork_a_worker()
         signal.signal(signal.SIGINT, lambda *_: print("interrupted", flush=True))
         pids = [stores.postgres.pid, stores.redis.pid]
         print(
