@@ -2,7 +2,7 @@ import psycopg
 import pytest
 
 from identity.server.access import cached
-from identity.server.db import pools
+from identity.server.db import pools, watched
 from identity.server.rpc import server
 from tests.service import Service
 
@@ -24,6 +24,7 @@ def service(new_installation, redis_url):
 
 @pytest.fixture(autouse=True)
 def patient(monkeypatch):
-    for name in ("POOL_WAIT_SECONDS", "SILENCE_SECONDS", "PING_SECONDS"):
-        monkeypatch.setattr(pools, name, 600)
+    monkeypatch.setattr(pools, "POOL_WAIT_SECONDS", 600)
+    for name in ("SILENCE_SECONDS", "PING_SECONDS"):
+        monkeypatch.setattr(watched, name, 600)
     monkeypatch.setattr(cached, "LOAD_SECONDS", 600)

@@ -1,36 +1,27 @@
 """A worker's connections, by role, and what their failures mean to a caller."""
 
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any, cast
 
 import psycopg
 import sqlalchemy
-from psycopg.abc import PQGen
 from psycopg.conninfo import conninfo_to_dict
-from psycopg.pq import TransactionStatus
-from psycopg.waiting import Ready
 from sqlalchemy import Connection, Engine, QueuePool, event
 from sqlalchemy.engine import ExceptionContext
 
 from identity import errors
 from identity.isolation.transaction import begin, send
 from identity.server.connect import met_a_standby, suited_to_any_pooler
-from identity.server.db import demand
-from identity.server.db.pulse import FROZEN_SECONDS, Pulse
-from identity.server.db.sql import Sql
+from identity.server.db.pulse import Pulse
+from identity.server.db.sql import KEPT_STATEMENTS, Sql
 from identity.server.db.turns import FairPool
+from identity.server.db.watched import FROZEN, WatchedConnection
 
 POOL_WAIT_SECONDS = 5
-# Longer than the roles' statement timeout, so it ends only the wait for a server that has gone silent.
-SILENCE_SECONDS = 12
-PING_SECONDS = 3
-CANCEL_SECONDS = 1
 CROSSING_CONNECTIONS = 4
 JOB_CONNECTIONS = 3
 
-_FROZEN = "Postgres has stopped answering"
 _DEFAULTS = {"connect_timeout": "3", "target_session_attrs": "read-write", "application_name": "identity"}
 
 
@@ -77,9 +68,10 @@ def new_engine(
 
     def connect() -> psycopg.Connection[Any]:
         if shared.frozen and not polls:
-            raise psycopg.OperationalError(_FROZEN)
-        connection = _Connection.connect(**options)
+            raise psycopg.OperationalError(FROZEN)
+        connection = WatchedConnection.connect(**options)
         connection.pulse, connection.polls = shared, polls
+        connection.prepare_threshold, connection.prepared_max = 1, KEPT_STATEMENTS
         return suited_to_any_pooler(connection)
 
     engine = sqlalchemy.create_engine(
@@ -96,6 +88,8 @@ def new_engine(
         use_native_hstore=False,
         **({"poolclass": FairPool, "pulse": shared} if fair else {}),
     )
+    # Its own ping turns autocommit on and off around a cursor, which costs more than the trip.
+    engine.dialect.do_ping = WatchedConnection.ping  # type: ignore[assignment, method-assign]
     event.listen(engine, "handle_error", _leave_a_demoted_primary)
     return engine
 
@@ -114,42 +108,3 @@ def store_fault(error: BaseException) -> errors.IdentityError | None:
 def _leave_a_demoted_primary(context: ExceptionContext) -> None:
     if isinstance(context.original_exception, psycopg.errors.ReadOnlySqlTransaction):
         context.is_disconnect = True
-
-
-class _Connection(psycopg.Connection[Any]):
-    pulse, polls = Pulse(), False
-
-    def commit(self) -> None:
-        # Cancelled while it waits for a standby, a commit would stand without having been copied.
-        with demand.on_behalf_of(demand.UNATTENDED):
-            super().commit()
-
-    def wait(self, gen: Any, interval: float = 0.1, timeout: float | None = None) -> Any:
-        if timeout is None:
-            # Only the pool's ping runs outside a transaction, and no lock can hold that up.
-            timeout = min(PING_SECONDS, SILENCE_SECONDS) if self.autocommit else SILENCE_SECONDS
-        try:
-            return super().wait(self._watched(gen), interval, timeout)
-        except psycopg.OperationalError:
-            if self.pgconn.transaction_status == TransactionStatus.ACTIVE:
-                self.close()  # The answer may yet come, and would be taken for the next query's.
-            raise
-
-    def _watched(self, gen: PQGen[Any]) -> PQGen[Any]:
-        """psycopg resumes `gen` when the socket is ready, and after each interval in which it was not."""
-        # A poll must be able to find that a distant Postgres is back, so it waits its full time.
-        cancelled, patient_until = False, time.monotonic() + FROZEN_SECONDS * self.polls
-        try:
-            awaited = next(gen)
-            while True:
-                if ready := (yield awaited):
-                    if ready & Ready.R:
-                        self.pulse.beat()
-                elif self.pulse.frozen and time.monotonic() >= patient_until:
-                    raise psycopg.OperationalError(_FROZEN)
-                elif not (cancelled or self.autocommit or demand.current.get().wanted()):
-                    cancelled = True
-                    self.cancel_safe(timeout=CANCEL_SECONDS)
-                awaited = gen.send(ready)
-        except StopIteration as end:
-            return end.value

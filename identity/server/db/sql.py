@@ -14,9 +14,13 @@ from sqlalchemy import Connection, Engine, text
 from sqlalchemy.dialects.postgresql.psycopg import dialect
 
 from identity import errors
-from identity.isolation.transaction import driver_of
+from identity.isolation.transaction import driver_of, send
 
 Value = TypeVar("Value")
+
+# On each connection. The calls of one role have more than the 100 that psycopg would keep prepared.
+KEPT_STATEMENTS = 300
+_FEW_ROWS = 10
 
 _DIALECT = dialect(paramstyle="pyformat")  # type: ignore[no-untyped-call]
 
@@ -60,14 +64,21 @@ class Sql:
         if not self.connection.in_transaction():
             raise RuntimeError("a query needs an open transaction, or nothing would commit it")
         driver, statement, rows = driver_of(self.connection), for_psycopg(query), Rows()
+        # A cursor that runs the same statement again keeps its adapters, which saves a third of the cost.
+        cursors = self.connection.info.setdefault("cursors", {})
         try:
-            cursor = driver.execute(statement, values)
+            cursor = cursors.pop(statement, None) or driver.cursor()
+            cursor.execute(statement, values)
             if (result := cursor.pgresult) and result.status == ExecStatus.TUPLES_OK:
                 rows += map(_row_type(*map(result.fname, range(result.nfields)))._make, cursor.fetchall())
         except BaseException as error:
             # As for its own queries: it wraps the error, and drops connections that are lost or demoted.
             self.connection._handle_dbapi_exception(error, statement, None, None, None)
         rows.rowcount = cursor.rowcount
+        if len(rows) <= _FEW_ROWS:  # It holds on to its last result.
+            cursors[statement] = cursor
+            if len(cursors) > KEPT_STATEMENTS:
+                del cursors[next(iter(cursors))]
         return rows
 
     def value(self, query: str, /, **values: object) -> Any:
@@ -93,7 +104,7 @@ class Sql:
         rows, and would sort all that a large tenant has for every page.
         """
         # Before Postgres 18, a sort that cannot be avoided would now seem dear enough to compile.
-        self.run("SET LOCAL enable_sort = off; SET LOCAL jit = off")
+        send(self.connection, "SET LOCAL enable_sort = off; SET LOCAL jit = off")
 
     def update(self, table: str, key: Mapping[str, object], values: Mapping[str, object]) -> None:
         """The names come from this code, never from a caller."""
