@@ -5,7 +5,7 @@ import secrets
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-from sqlalchemy import Connection, Engine, text
+from sqlalchemy import Connection, Engine
 
 from identity.isolation.binds import any_bind
 from identity.isolation.ids import ScopeError, checked_id
@@ -18,8 +18,8 @@ MAX_DETAILS = 32
 _INSERT = """
     INSERT INTO {table} (id, home_id, actor_user_id, target_user_id, org_id, token_id,
                          action, resource, resource_id, payload)
-    VALUES (:id, :home_id, :actor, :target_user_id, :org_id, :token_id,
-            'read_admin', :resource, :resource_id, CAST(:payload AS jsonb))
+    VALUES (%(id)s, %(home_id)s, %(actor)s, %(target_user_id)s, %(org_id)s, %(token_id)s,
+            'read_admin', %(resource)s, %(resource_id)s, CAST(%(payload)s AS jsonb))
 """
 
 
@@ -55,15 +55,15 @@ def admin_tx(
         "resource": _checked_text("resource", resource),
         "payload": _payload(reason, {} if details is None else details),
     }
-    insert = text(_INSERT.format(table=quoted_table(audit_table)))
+    insert = _INSERT.format(table=quoted_table(audit_table))
     if find_open(bind):
         raise ScopeError("admin_tx must be the outermost helper, so that its audit row can commit first")
     # One connection for both transactions: waiting for a second could deadlock a small pool.
     with bind.connect() as connection:
         with begin(bind, connection):
-            if connection.scalar(text("SELECT current_user")) != ADMIN_ROLE:
+            if connection.exec_driver_sql("SELECT current_user").scalar() != ADMIN_ROLE:
                 raise ScopeError(f"admin_tx needs an engine that connects as {ADMIN_ROLE}")
-            written = connection.execute(insert, row, execution_options={"preserve_rowcount": True})
+            written = connection.exec_driver_sql(insert, row, {"preserve_rowcount": True})
             if written.rowcount != 1:  # A rule or trigger can drop a row without an error.
                 raise ScopeError("the audit row was not written")
         with begin(bind, connection):

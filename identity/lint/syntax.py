@@ -21,17 +21,18 @@ def opened(node: Node) -> tuple[str, Node]:
 
 def find(tree: Any, kind: str, *, outside: str = "") -> Iterator[Node]:
     """Every node of a kind, in the order written, but for those under the key `outside`."""
-    stack: list[tuple[str | None, Any]] = [(None, tree)]
+    stack: list[Iterator[tuple[object, Any]]] = [iter([(None, tree)])]
     while stack:
-        key, value = stack.pop()
-        if key == outside:
-            continue
-        if key == kind:
-            yield value
-        if type(value) is dict:
-            stack += reversed(value.items())
-        elif type(value) is list:
-            stack += [(None, item) for item in reversed(value)]
+        for key, value in stack[-1]:
+            if key == outside:
+                continue
+            if key == kind:
+                yield value
+            if type(value) is dict or type(value) is list:
+                stack.append(iter(value.items()) if type(value) is dict else enumerate(value))
+                break
+        else:
+            stack.pop()
 
 
 def words(tree: Any) -> tuple[str, ...]:
