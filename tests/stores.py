@@ -94,8 +94,7 @@ def new_database(postgres_url):
     strategy = "wal_log" if GIVEN_URL else "file_copy"
 
     def execute(statement, name):
-        with psycopg.connect(postgres_url, autocommit=True) as connection:
-            connection.execute(sql.SQL(statement).format(sql.Identifier(name)))
+        superuser.execute(sql.SQL(statement).format(sql.Identifier(name)))
 
     def create(template="template0"):
         name = f"identity_test_{secrets.token_hex(8)}"
@@ -103,6 +102,7 @@ def new_database(postgres_url):
         names.append(name)
         return with_database(postgres_url, name)
 
-    yield create
-    for name in names if GIVEN_URL else ():
-        execute("DROP DATABASE IF EXISTS {} WITH (FORCE)", name)
+    with psycopg.connect(postgres_url, autocommit=True) as superuser:
+        yield create
+        for name in names if GIVEN_URL else ():
+            execute("DROP DATABASE IF EXISTS {} WITH (FORCE)", name)

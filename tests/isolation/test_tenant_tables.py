@@ -42,14 +42,14 @@ def repo(form):
 
 
 @pytest.fixture
-def as_user(app, urls, form):
+def as_user(app, seeder, form):
     """Enter everything that a user can reach, in the way that is natural to the form."""
 
     def enter(user):
         if form == "membership":
             return tenant_tx(app, user)
         query = f"SELECT workspace_id, role FROM koder_id.workspace_member WHERE koder_user_id = {user}"
-        roles = dict(run(urls.superuser_url, query))
+        roles = dict(seeder.execute(query).fetchall())
         writable = [workspace for workspace, role in roles.items() if role != "viewer"]
         return tenant_tx(app, Grant(user, list(roles), writable, write_personal=True))
 

@@ -68,10 +68,12 @@ def printed_settings(result):
 
 def eventually(condition, seconds=30):
     """Returns the first true value of `condition()`."""
-    deadline = time.monotonic() + seconds
+    deadline, spent = time.monotonic() + seconds, time.thread_time()
     while not (value := condition()):
         assert time.monotonic() < deadline, f"still not so after {seconds} s"
-        time.sleep(0.02)
+        # One that is dear to ask, such as a list of processes, would slow what it waits for.
+        time.sleep(min(0.2, max(0.02, 20 * (time.thread_time() - spent))))
+        spent = time.thread_time()
     return value
 
 

@@ -3,6 +3,7 @@
 import base64
 
 import grpc
+import psycopg
 import pytest
 
 from identity.scopes import MAX_ID
@@ -81,7 +82,9 @@ def snapshot(service):
         f"""SELECT '{name}', (to_jsonb(t) - 'last_used_unix' - 'position')::text FROM koder_id."{name}" t"""
         for (name,) in tables
     )
-    return lambda: set(service.sql(query))
+    # On a connection of its own, which plans it only once.
+    with psycopg.connect(service.installation.superuser_url, autocommit=True) as superuser:
+        yield lambda: set(superuser.execute(query))
 
 
 def field_refused(client, name, request):

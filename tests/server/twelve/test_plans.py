@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 import psycopg
 import pytest
+from psycopg.pq import ExecStatus
 
 from tests.api import RPCS, auth_of
 from tests.faults import before_each_query
@@ -152,17 +153,21 @@ def explained(app):
     plans = []
 
     def explain(cursor, statement, values):
+        def send(statements):
+            """Past psycopg, which would drop the server's prepared statements at each rollback."""
+            result = cursor.connection.pgconn.exec_(statements)
+            assert result.status == ExecStatus.COMMAND_OK, result.error_message
+
         # Citus cannot explain what it runs on the coordinator's own connection.
         cursor.execute("SET LOCAL citus.enable_local_execution = off")
         if re.match(r"[\s(]*(SELECT|UPDATE|DELETE|WITH)\b", statement) and "koder_id." in statement:
-            cursor.execute("SAVEPOINT explained")
+            send(b"SAVEPOINT explained")
             try:
-                cursor.execute(f"EXPLAIN (ANALYZE, FORMAT JSON) {statement}", values)
+                cursor.execute(f"EXPLAIN (ANALYZE, FORMAT JSON) {statement}", values, prepare=False)
                 plans.append((statement, cursor.fetchone()[0][0]["Plan"]))
             except psycopg.InternalError as error:  # Citus's, for an INSERT that moves rows between shards.
                 assert "EXPLAIN ANALYZE is currently not supported for INSERT" in str(error)
-            cursor.execute("ROLLBACK TO explained")
-            cursor.execute("RELEASE explained")
+            send(b"ROLLBACK TO explained; RELEASE explained")
 
     with before_each_query(explain, app.parts.pools.serving, app.parts.pools.crossing):
         yield plans
