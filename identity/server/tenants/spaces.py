@@ -31,6 +31,7 @@ def session(url: str) -> Connection:
     connection = psycopg.connect(url, autocommit=True, connect_timeout=timeout, prepare_threshold=None)
     connection.execute(f"SET lock_timeout = '{LOCK_SECONDS}s'; SET search_path = pg_catalog")
     # A space lies wholly on the coordinator. Where there is no Citus, this changes nothing.
+    # identity-lint: ignore session-setting: the connection is in no pool, and ends with its one task.
     connection.execute("SET citus.enable_ddl_propagation = off")
     return connection
 
