@@ -4,7 +4,7 @@ import structlog
 
 from identity import errors
 from identity.server.db.pools import store_fault
-from identity.server.tracebacks import without_tracebacks
+from identity.tracebacks import without_tracebacks
 
 log = structlog.get_logger(__name__)
 

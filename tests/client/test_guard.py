@@ -1,4 +1,5 @@
 import asyncio
+import gc
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -53,13 +54,13 @@ def handlers(unary, many, both):
 
 
 @contextmanager
-def threaded(client):
+def threaded(client, options=()):
     methods = handlers(
         lambda answer: lambda *_: answer(),
         lambda *_: (seen() for _ in range(2)),
         lambda requests, _: (seen() for _ in requests),
     )
-    server = grpc.server(ThreadPoolExecutor(1), methods, interceptors=[Guard(client, RULES)])
+    server = grpc.server(ThreadPoolExecutor(1), methods, interceptors=[Guard(client, RULES)], options=options)
     port = server.add_insecure_port("127.0.0.1:0")
     server.start()
     yield port
@@ -67,7 +68,7 @@ def threaded(client):
 
 
 @contextmanager
-def aio(client):
+def aio(client, options=()):
     def unary(answer):
         async def method(*_):
             return answer()
@@ -83,7 +84,7 @@ def aio(client):
             yield seen()
 
     async def start():
-        server = grpc.aio.server(handlers=handlers(unary, many, both), interceptors=[AioGuard(client, RULES)])
+        server = grpc.aio.server(None, handlers(unary, many, both), [AioGuard(client, RULES)], options)
         port = server.add_insecure_port("127.0.0.1:0")
         await server.start()
         return server, port
@@ -97,8 +98,8 @@ def aio(client):
 
 
 @contextmanager
-def calling(serve, client):
-    with serve(client) as port, grpc.insecure_channel(f"127.0.0.1:{port}") as channel:
+def calling(serve, client, options=()):
+    with serve(client, options) as port, grpc.insecure_channel(f"127.0.0.1:{port}") as channel:
 
         def call(name, token, *workspace_ids):
             method = channel.stream_stream(
@@ -136,6 +137,17 @@ def test_a_handler_gets_the_checked_caller_and_refusals_pass_through(call, team,
     ):
         with refused(status, message):
             call(name, token, id_)
+
+
+@pytest.mark.parametrize("serve", [threaded, aio])
+def test_refusals_do_not_use_up_a_connection(client, team, ann, serve, request):
+    """gRPC counts a call against its connection until it is freed, so none may wait for the collector."""
+    gc.disable()
+    request.addfinalizer(gc.enable)
+    with calling(serve, client, [("grpc.max_concurrent_streams", 8)]) as call:
+        for name in ("One", "Many", "Both", "Missing") * 12:
+            with refused("NOT_FOUND"):
+                call(name, ann.token, 0 if name == "Missing" else team.workspace_id)
 
 
 def test_each_request_of_a_stream_is_checked_and_an_empty_one_needs_a_token(service, call, team, ann):

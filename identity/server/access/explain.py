@@ -12,8 +12,8 @@ from identity.server.access.gate import Gate
 from identity.server.access.model import PERSONAL, Credential, OrgPolicy, Question
 from identity.server.access.service import Access, Answer, Asked, read_item
 from identity.server.members.roster import ORG_MEMBERS
-from identity.server.tracebacks import without_tracebacks
 from identity.server.users.rows import is_active
+from identity.tracebacks import without_tracebacks
 
 STEPS = ("credential", "operator", "target", "membership", "scope", "role", "policy")
 

@@ -27,7 +27,7 @@ from identity.server.access.model import (
 from identity.server.clock import Clock
 from identity.server.networks import Address, parse_address
 from identity.server.tokens import secret as secrets
-from identity.server.tracebacks import without_tracebacks
+from identity.tracebacks import without_tracebacks
 
 MAX_BATCH = 1000
 MAX_TEXT = 256

@@ -36,7 +36,7 @@ from identity.server.rpc import fields
 from identity.server.rpc.envelope import read_envelope
 from identity.server.startup import StartupError
 from identity.server.tokens import secret as token_secret
-from identity.server.tracebacks import without_tracebacks
+from identity.tracebacks import without_tracebacks
 from identity.v1 import options_pb2
 
 log = structlog.get_logger(__name__)
