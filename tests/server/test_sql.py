@@ -1,5 +1,7 @@
 """Queries go past SQLAlchemy, which must still learn how they fail."""
 
+from functools import partial
+
 import psycopg
 import pytest
 from sqlalchemy.exc import DBAPIError
@@ -8,6 +10,7 @@ from identity import errors
 from identity.server.db.pools import new_engine
 from identity.server.db.sql import KEPT_STATEMENTS, Sql
 from tests.fixtures import POOLED
+from tests.process.sql import execute
 
 preparing = pytest.mark.skipif(POOLED, reason="prepared statements are off behind PgBouncer")
 
@@ -94,10 +97,7 @@ def test_a_prepared_statement_that_a_migration_has_outdated_fails_only_once(new_
         with engine.begin() as connection:
             return Sql(connection).value("SELECT n FROM later")
 
-    def migrate(statements):
-        with psycopg.connect(installation.superuser_url) as superuser:
-            superuser.execute(statements)
-
+    migrate = partial(execute, installation.superuser_url)
     migrate("CREATE TABLE later AS SELECT 1 AS n; GRANT SELECT ON later TO koder_app")
     assert [read(), read()] == [1, 1]
     migrate("ALTER TABLE later ALTER n TYPE bigint")
