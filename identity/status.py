@@ -8,6 +8,7 @@ from google.rpc import error_details_pb2, status_pb2
 from grpc_status import rpc_status
 
 from identity import errors
+from identity.tracebacks import without_tracebacks
 
 
 def encoded(refusal: errors.IdentityError) -> bytes:
@@ -25,7 +26,7 @@ def to_wire(refusal: errors.IdentityError) -> tuple[grpc.StatusCode, tuple[tuple
 
 
 def abort(context: grpc.ServicerContext, refusal: errors.IdentityError) -> NoReturn:
-    code, trailers = to_wire(refusal)
+    code, trailers = to_wire(without_tracebacks(refusal))
     context.set_trailing_metadata(trailers)
     context.abort(code, refusal.message)
 

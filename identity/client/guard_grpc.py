@@ -15,7 +15,6 @@ from identity.client.client import Client, Question
 from identity.client.guard import PUBLIC, Caller, Needs, Rule, Slot, bearer, holding, undeclared
 from identity.client.guard_claim import claim_of
 from identity.status import abort, to_wire
-from identity.tracebacks import without_tracebacks
 
 
 class _Rules:
@@ -82,7 +81,7 @@ class Guard(_Rules, grpc.ServerInterceptor):
                         checked(first[0] if first else None)
                         yield chain(first, map(checked, request))
                 except errors.IdentityError as refusal:
-                    abort(context, without_tracebacks(refusal))
+                    abort(context, refusal)
 
         def one(request: Any, context: Any) -> Any:
             with admitted(request, context) as request:

@@ -51,7 +51,7 @@ def configure_logs(settings: Settings) -> None:
     )
     logging.basicConfig(handlers=[handler], level=level, force=True)
     # Below this level these write out statements and their parameters.
-    for library in ("alembic", "psycopg", "sqlalchemy", "identity.server.db.turns.FairPool"):
+    for library in ("alembic", "psycopg", "sqlalchemy", "identity.server.db.turns"):
         logging.getLogger(library).setLevel(max(level, logging.WARNING))
     logging.captureWarnings(True)
 

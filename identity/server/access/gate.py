@@ -31,6 +31,7 @@ from identity.server.cache.changes import Changes, log_change
 from identity.server.clock import Clock
 from identity.server.db.pools import Pools
 from identity.server.db.sql import Sql
+from identity.server.db.waiting import entered
 from identity.server.monitoring import metrics
 
 
@@ -81,10 +82,12 @@ class Gate:
 
     @contextmanager
     def _work(self, transaction: AbstractContextManager[Connection], user_id: int) -> Iterator[Work]:
-        with transaction as connection:
+        def admit(connection: Connection) -> Work:
             if user_id:
                 lock_user(Sql(connection), user_id)
-            work = Work(connection, self._clock.now(), user_id)
+            return Work(connection, self._clock.now(), user_id)
+
+        with entered(transaction, admit) as work:
             yield work
             change = log_change(work, work.outdated) if work.outdated else None
         self._committed(work, change)
@@ -97,14 +100,16 @@ class Gate:
         user_id = terms.get("user_id") or caller.user_id
         if open_here():
             raise RuntimeError("a call's transaction cannot join another, which would keep its scopes")
-        with (
-            self._cross(caller, target, terms) if crossing else user_tx(self._pools.serving, caller.user_id)
-        ) as connection:
-            tx = self._admit(connection, caller, target, terms, user_id, crossing=crossing, write=write)
+        with entered(
+            self._cross(caller, target, terms) if crossing else user_tx(self._pools.serving, caller.user_id),
+            lambda opened: self._admit(
+                opened, caller, target, terms, user_id, crossing=crossing, write=write
+            ),
+        ) as tx:
             if tx.place.org_id:
                 own = [tx.place.workspace_id]
                 grant = Grant(caller.user_id, own, own if write else []) if own[0] else None
-                widen(connection.engine, tx.place.org_id, grant)
+                widen(tx.connection.engine, tx.place.org_id, grant)
             if caller.paging:
                 tx.read_in_index_order()
             yield tx
@@ -171,14 +176,15 @@ class Gate:
             raise errors.insufficient_role()
         return credential
 
-    def _cross(self, caller: Caller, target: Place, terms: Terms) -> AbstractContextManager[Connection]:
+    @contextmanager
+    def _cross(self, caller: Caller, target: Place, terms: Terms) -> Iterator[Connection]:
         kind, id_ = target.innermost
         place = PERSONAL
         if id_:
             with self._pools.serving.begin() as connection:
                 place = facts.places(Sql(connection), [(kind, id_)]).get((kind, id_), PERSONAL)
         user_id = terms.get("user_id") or terms.get("member_id") or terms.get("changes_user")
-        return admin_tx(
+        with admin_tx(
             self._pools.crossing,
             caller.user_id,
             caller.reason or "the call needs a system scope",
@@ -188,7 +194,8 @@ class Gate:
             resource=kind if id_ else caller.scope.resource,
             resource_id=id_ if id_ > 0 else None,
             details={"method": caller.method},
-        )
+        ) as connection:
+            yield connection
 
 
 def lock_org(sql: Sql, org_id: int) -> None:

@@ -11,6 +11,7 @@ class Demand:
     holder: Hashable = None  # Whose share of the connections they count against.
     wanted: Callable[[], bool] = lambda: True
     urgent: bool = False  # They may use the connections that are kept for checks.
+    waited: float = 0  # The seconds that it took to look up their caller's credential.
 
 
 UNATTENDED = Demand()

@@ -13,12 +13,12 @@ from sqlalchemy.engine import ExceptionContext
 from identity import errors
 from identity.isolation.transaction import begin, send
 from identity.server.connect import met_a_standby, suited_to_any_pooler
+from identity.server.db import waiting
 from identity.server.db.pulse import Pulse
 from identity.server.db.sql import KEPT_STATEMENTS, Sql
-from identity.server.db.turns import FairPool
+from identity.server.db.turns import FairPool, PoolInTurn
 from identity.server.db.watched import FROZEN, WatchedConnection
 
-POOL_WAIT_SECONDS = 5
 CROSSING_CONNECTIONS = 4
 JOB_CONNECTIONS = 3
 
@@ -28,8 +28,8 @@ _DEFAULTS = {"connect_timeout": "3", "target_session_attrs": "read-write", "appl
 class Pools:
     def __init__(self, database_url: str, admin_url: str, size: int) -> None:
         self._pulse = pulse = Pulse()
-        self.serving = new_engine(database_url, size, pulse, fair=True)
-        self.crossing = new_engine(admin_url, min(size, CROSSING_CONNECTIONS), pulse)
+        self.serving = new_engine(database_url, size, pulse, FairPool)
+        self.crossing = new_engine(admin_url, min(size, CROSSING_CONNECTIONS), pulse, PoolInTurn)
         self._jobs = new_engine(admin_url, JOB_CONNECTIONS, pulse)
         # The 2 s promise rests on this connection, so nothing else can hold it.
         self._following = new_engine(admin_url, 1, pulse, polls=True)
@@ -60,7 +60,12 @@ class Pools:
 
 
 def new_engine(
-    url: str, size: int, pulse: Pulse | None = None, *, fair: bool = False, polls: bool = False
+    url: str,
+    size: int,
+    pulse: Pulse | None = None,
+    turns: type[PoolInTurn] | None = None,
+    *,
+    polls: bool = False,
 ) -> Engine:
     """While Postgres is frozen, only the engine that `polls` tries to connect."""
     options: dict[str, Any] = {**_DEFAULTS, **conninfo_to_dict(url)}
@@ -81,12 +86,12 @@ def new_engine(
         isolation_level="READ COMMITTED",
         pool_size=size,
         max_overflow=0,
-        pool_timeout=POOL_WAIT_SECONDS,
+        pool_timeout=waiting.WAIT_SECONDS,
         pool_pre_ping=True,
         pool_use_lifo=True,
         hide_parameters=True,
         use_native_hstore=False,
-        **({"poolclass": FairPool, "pulse": shared} if fair else {}),
+        **({"poolclass": turns, "pulse": shared} if turns else {}),
     )
     # Its own ping turns autocommit on and off around a cursor, which costs more than the trip.
     engine.dialect.do_ping = WatchedConnection.ping  # type: ignore[assignment, method-assign]

@@ -1,8 +1,8 @@
-"""The serving role's pool. Calls get connections in the order that they asked, each user up to a share."""
+"""The pools that calls wait for. They get connections in the order that they asked, or stop waiting."""
 
 import threading
 import time
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, Self
 
 from sqlalchemy.exc import TimeoutError
@@ -16,13 +16,15 @@ from identity.server.db.pulse import Pulse
 KEEP_ONE_IN = 5
 LOOK_SECONDS = 0.25
 
+Claim = tuple[Hashable, int]  # As `Shares.take` wants them.
 
-class FairPool(QueuePool):
+
+class PoolInTurn(QueuePool):
     def __init__(self, creator: Any, pulse: Pulse | None = None, **options: Any) -> None:
         super().__init__(creator, **options)
         self._pulse = pulse or Pulse()
         self._shares, self._lock = Shares(self.size()), threading.Lock()
-        self._waiting: dict[threading.Event, tuple[Hashable, int]] = {}
+        self._waiting: dict[threading.Event, Claim] = {}
         self._holders: dict[ConnectionPoolEntry, Hashable] = {}
 
     def recreate(self) -> Self:
@@ -32,13 +34,14 @@ class FairPool(QueuePool):
 
     def _do_get(self) -> ConnectionPoolEntry:
         asking = demand.current.get()
-        self._await_turn(asking)
+        holder, reserved = self._claim(asking)
+        self._await_turn((holder, reserved), asking.wanted)
         try:
             record = super()._do_get()
         except BaseException:
-            self._pass_on(asking.holder)
+            self._pass_on(holder)
             raise
-        self._holders[record] = asking.holder
+        self._holders[record] = holder
         return record
 
     def _do_return_conn(self, record: ConnectionPoolEntry) -> None:
@@ -48,15 +51,17 @@ class FairPool(QueuePool):
         finally:
             self._pass_on(holder)
 
-    def _await_turn(self, asking: demand.Demand) -> None:
-        claim = asking.holder, 0 if asking.urgent else self.size() // KEEP_ONE_IN
+    def _claim(self, asking: demand.Demand) -> Claim:
+        return None, 0
+
+    def _await_turn(self, claim: Claim, wanted: Callable[[], bool]) -> None:
         with self._lock:
             if self._shares.take(*claim):
                 return
             self._waiting[turn := threading.Event()] = claim
         until = time.monotonic() + self.timeout()
         while not turn.wait(LOOK_SECONDS):
-            if self._pulse.frozen or time.monotonic() > until or not asking.wanted():
+            if self._pulse.frozen or time.monotonic() > until or not wanted():
                 with self._lock:
                     if self._waiting.pop(turn, None):
                         raise TimeoutError("gave up waiting for a connection")
@@ -70,3 +75,10 @@ class FairPool(QueuePool):
                 if self._shares.take(*claim):
                     del self._waiting[turn]
                     turn.set()
+
+
+class FairPool(PoolInTurn):
+    """Each user gets connections up to a share."""
+
+    def _claim(self, asking: demand.Demand) -> Claim:
+        return asking.holder, 0 if asking.urgent else self.size() // KEEP_ONE_IN

@@ -9,7 +9,8 @@ from itertools import takewhile
 
 from identity import errors
 from identity.server.clock import Clock
-from identity.server.db.pools import POOL_WAIT_SECONDS, Pools
+from identity.server.db.pools import Pools
+from identity.server.db.waiting import WAIT_SECONDS
 
 BATCH = 1000
 MAX_BATCHES = 100
@@ -44,7 +45,7 @@ class Positions:
         """On return, every event that had committed before the call has a position."""
         asked_at = self._clock.monotonic()
         for _ in range(MAX_BATCHES):
-            if not self._turn.acquire(timeout=POOL_WAIT_SECONDS):
+            if not self._turn.acquire(timeout=WAIT_SECONDS):
                 break
             try:
                 began_at = self._clock.monotonic()

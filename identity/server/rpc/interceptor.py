@@ -36,7 +36,6 @@ from identity.server.rpc import fields
 from identity.server.rpc.envelope import read_envelope
 from identity.server.startup import StartupError
 from identity.server.tokens import secret as token_secret
-from identity.tracebacks import without_tracebacks
 from identity.v1 import options_pb2
 
 log = structlog.get_logger(__name__)
@@ -118,7 +117,7 @@ class Interceptor:
                     raise _unreadable(rpc) from None
             except errors.IdentityError as refusal:
                 outcome = refusal.status
-                status.abort(context, without_tracebacks(refusal))
+                status.abort(context, refusal)
             except Exception as error:
                 fault = refusal_for(error, _request_id(context))
                 outcome = fault.status
@@ -138,12 +137,13 @@ class Interceptor:
             with _slot(bound, _ANONYMOUS, context):
                 yield _request(rpc, data), envelope
             return
+        began = monotonic()
         credential = self._cached.credential(envelope.bearer())
         structlog.contextvars.bind_contextvars(
             user_id=str(credential.user_id), token_id=str(credential.token_id)
         )
         require_audience(credential, OWN_AUDIENCE)
-        with _slot(bound, credential.user_id, context):
+        with _slot(bound, credential.user_id, context, monotonic() - began):
             yield self._read(rpc, scope, data, envelope, credential)
 
     def _read(
@@ -179,8 +179,8 @@ def _bound(limit: int, what: str) -> Bound:
 
 
 @contextmanager
-def _slot(bound: Bound, user_id: int, context: grpc.ServicerContext) -> Iterator[None]:
-    with bound.share(user_id), on_behalf_of(Demand(user_id, context.is_active)):
+def _slot(bound: Bound, user_id: int, context: grpc.ServicerContext, waited: float = 0) -> Iterator[None]:
+    with bound.share(user_id), on_behalf_of(Demand(user_id, context.is_active, waited=waited)):
         yield
 
 
