@@ -41,6 +41,7 @@ _REVOKED = """
 SELECT 1 FROM koder_id.revocation
 WHERE (kind = 'jti' AND subject = ANY (CAST(:jtis AS text[]))) OR (kind = 'client' AND subject = :client_id)
 """
+_PLACE = "SELECT kind, id, in_org, in_workspace FROM koder_id.place WHERE kind = :kind AND id = :id"
 _PLACES = """
 SELECT kind, id, in_org, in_workspace FROM koder_id.place
 WHERE (kind, id) IN (SELECT * FROM unnest(CAST(:kinds AS text[]), CAST(:ids AS bigint[])))
@@ -135,7 +136,11 @@ def system_org(sql: Sql) -> int:
 
 def places(sql: Sql, keys: Collection[PlaceKey]) -> dict[PlaceKey, Place]:
     """Those that exist, with their parents."""
-    found = sql.run(_PLACES, kinds=[kind for kind, _ in keys], ids=[id_ for _, id_ in keys])
+    kinds, ids = [kind for kind, _ in keys], [id_ for _, id_ in keys]
+    # As in `Sql.among`, one key has a query whose plan is kept.
+    found = (
+        sql.run(_PLACE, kind=kinds[0], id=ids[0]) if len(ids) == 1 else sql.run(_PLACES, kinds=kinds, ids=ids)
+    )
     return {
         (kind, id_): Place(org_id, workspace_id or 0, id_ if kind == "project" else 0)
         for kind, id_, org_id, workspace_id in found
@@ -171,7 +176,7 @@ def policy_rows(sql: Sql, org_ids: Collection[int]) -> dict[int, Row]:
     rules = defaultdict(list)
     if org_ids:
         with ids_tx(sql.connection.engine, "app.visible_org_ids", org_ids):
-            for org_id, rule in sql.run(_POLICIES, ids=list(org_ids)):
+            for org_id, rule in sql.among(_POLICIES, org_ids):
                 rules[org_id].append(rule)
     return {org_id: "\n".join(sorted(lines)) for org_id, lines in rules.items()}
 
@@ -200,7 +205,7 @@ def policy(row: str | None) -> OrgPolicy:
 
 
 def _roles(sql: Sql, query: str, user_id: int, ids: Collection[int]) -> dict[int, str]:
-    found = sql.run(query, user_id=user_id, ids=list(ids), low=min(ids), high=max(ids)) if ids else ()
+    found = sql.among(query, ids, user_id=user_id, low=min(ids), high=max(ids)) if ids else ()
     return {row[0]: row[1] for row in found}
 
 

@@ -5,7 +5,7 @@ SQLAlchemy keeps the pool and the transaction. The queries go straight to psycop
 
 import secrets
 from collections import namedtuple
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import lru_cache
 from typing import Any, TypeVar
 
@@ -21,6 +21,7 @@ Value = TypeVar("Value")
 # On each connection. The calls of one role have more than the 100 that psycopg would keep prepared.
 KEPT_STATEMENTS = 300
 _FEW_ROWS = 10
+_ANY_ID = "= ANY (CAST(:ids AS bigint[]))"
 
 _DIALECT = dialect(paramstyle="pyformat")  # type: ignore[no-untyped-call]
 
@@ -80,6 +81,12 @@ class Sql:
             if len(cursors) > KEPT_STATEMENTS:
                 del cursors[next(iter(cursors))]
         return rows
+
+    def among(self, query: str, ids: Collection[int], /, **values: object) -> Rows:
+        """For a query that has `_ANY_ID`. Given an array of one, Postgres would plan it anew each time."""
+        if len(ids) == 1:
+            return self.run(query.replace(_ANY_ID, "= CAST(:ids AS bigint)"), ids=min(ids), **values)
+        return self.run(query, ids=list(ids), **values)
 
     def value(self, query: str, /, **values: object) -> Any:
         """The first column of the first row, or None."""

@@ -34,7 +34,7 @@ def profiles(sql: Sql, user_ids: Collection[int]) -> dict[int, User]:
     query = """SELECT id, handle, display_name, service_org_id FROM koder_id."user"
         WHERE id = ANY (CAST(:ids AS bigint[])) AND deleted_unix IS NULL"""
     with ids_tx(sql.connection.engine, "app.visible_user_ids", user_ids):
-        return {user.id: user for user in sql.all(User, query, ids=list(user_ids))}
+        return {row.id: User(**row._asdict()) for row in sql.among(query, user_ids)}
 
 
 def insert_user(sql: Sql, user: User) -> None:

@@ -51,7 +51,7 @@ INSERT INTO koder_id.org_member
     SELECT n, {user}, 'member', n FROM own UNION SELECT {org}, n, 'member', n FROM own;
 INSERT INTO koder_id.workspace (id, org_id, slug, display_name, owner_id, created_unix)
     SELECT n, {org}, n, '', n, n FROM own;
-INSERT INTO koder_id.place SELECT 'workspace', n, {org}, n FROM own;
+INSERT INTO koder_id.place SELECT 'workspace', n, {org}, n FROM own UNION SELECT 'org', n, n, NULL FROM own;
 INSERT INTO koder_id.workspace_member
     SELECT n, {user}, 'member', n FROM own UNION SELECT {workspace}, n, 'member', n FROM own;
 INSERT INTO koder_id.project (workspace_id, id, org_id, slug, display_name, created_unix)
@@ -199,6 +199,17 @@ def test_t8_a_read_enters_by_a_scope_column_and_reads_about_what_it_returns(
             if token := getattr(reply, "next_page_token", ""):
                 call(a.caller(name), name, altered(request, "page_token", token))
         assert_sound(plans)
+
+
+def test_t8_so_does_a_batch_of_several_places_which_has_queries_of_its_own(grpc_servicer, a, assert_sound):
+    checks = [
+        {"scope": "read:repo", "fresh": True, place: n}
+        for place in ("org_id", "workspace_id")
+        for n in (1, 2)
+    ]
+    with explained(grpc_servicer) as plans:
+        assert {each.user_id for each in a.owner.BatchCheck(checks=checks).results} == {a.owner.id}
+    assert_sound(plans)
 
 
 @pytest.mark.parametrize("name", [name for name in WITH_CREDENTIAL if name not in READS])
