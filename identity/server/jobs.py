@@ -10,6 +10,9 @@ from identity.server.db.pools import store_fault
 
 log = structlog.get_logger(__name__)
 
+# Jobs that woke together would each open a connection, where one after another they share it.
+_APART_SECONDS = 0.02
+
 
 class Jobs:
     """Each job has a thread, so a slow one delays no other. A job that fails runs again in its turn."""
@@ -20,7 +23,7 @@ class Jobs:
         self._threads: list[threading.Thread] = []
 
     def every(self, seconds: float, name: str, job: Callable[[], object], *, at_once: bool = False) -> None:
-        waits = chain([0] * at_once, repeat(seconds))
+        waits = chain([0 if at_once else seconds + _APART_SECONDS * len(self._threads)], repeat(seconds))
         thread = threading.Thread(target=self._repeat, args=(waits, name, job), name=name, daemon=True)
         self._threads.append(thread)
         self.by_name[name] = job
