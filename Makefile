@@ -12,6 +12,11 @@ DEV := .venv/dev.installed
 ifneq ($(shell command -v micromamba),)
 GRPCURL := .venv/bin/grpcurl
 PEERS := $(GRPCURL) .venv/bin/mongod .venv/bin/weed
+# So does Python, unless one is named. That build is optimised, which the machine's may not be.
+ifeq ($(origin PYTHON)$(wildcard .venv/bin/pip),file)
+OWN_PYTHON := .venv/programs/python
+PYTHON := PATH="$(CURDIR)/$(OWN_PYTHON)/bin:$$PATH" python3
+endif
 else
 ALSO := ,grpcurl
 endif
@@ -60,7 +65,7 @@ lock: $(DEV)
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
 		--all-extras --output-file requirements.lock $(ARGS) pyproject.toml
 
-.venv/bin/pip:
+.venv/bin/pip: | $(OWN_PYTHON)
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed. Name one: make PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
 
@@ -71,10 +76,14 @@ lock: $(DEV)
 		--constraint requirements.lock --editable '.[$(EXTRAS)]'
 	@touch $@
 
+CONDA = micromamba create --quiet --yes --override-channels --channel conda-forge \
+	--prefix "$(CURDIR)/.venv/programs/$(@F)"
+
+.venv/programs/python:
+	@$(CONDA) python=3.11.17 || echo "Going on with the machine's Python." >&2
+
 .venv/bin/grpcurl: PACKAGE := grpcurl=1.9.3
 .venv/bin/mongod: PACKAGE := mongodb=8.3.7
 .venv/bin/weed: PACKAGE := seaweedfs=4.18
 .venv/bin/grpcurl .venv/bin/mongod .venv/bin/weed: | .venv/bin/pip
-	@micromamba create --quiet --yes --override-channels --channel conda-forge \
-		--prefix "$(CURDIR)/.venv/programs/$(@F)" $(PACKAGE) && ln -sf ../programs/$(@F)/bin/$(@F) $@ \
-		|| echo "Going on without $(@F)." >&2
+	@$(CONDA) $(PACKAGE) && ln -sf ../programs/$(@F)/bin/$(@F) $@ || echo "Going on without $(@F)." >&2
