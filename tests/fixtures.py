@@ -156,6 +156,12 @@ def new_data_dir(tmp_path_factory):
 
 
 @pytest.fixture
+def forked_purge(monkeypatch):
+    """The plugin's `identity purge` needs no new interpreter. The example's own twelve give it one."""
+    monkeypatch.setattr("identity.testing.deployment._identity", served.identity)
+
+
+@pytest.fixture
 def team(service):
     return service.team()
 

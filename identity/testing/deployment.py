@@ -46,13 +46,7 @@ class Deployment:
         if self.data_dir is None:
             raise SetupError("set IDENTITY_TEST_DATA_DIR, so that `identity purge` can be run")
         # The server's default window is not known here. With the longest, nothing goes before its time.
-        done = subprocess.run(
-            [*_COMMAND, "purge", "--data-dir", self.data_dir],
-            env=_environment() | {"IDENTITY_RETENTION_DAYS": "366"},
-            capture_output=True,
-            text=True,
-            timeout=START_SECONDS,
-        )
+        done = _identity("purge", "--data-dir", self.data_dir, env={"IDENTITY_RETENTION_DAYS": "366"})
         if done.returncode:
             raise SetupError(f"`identity purge` failed:\n{done.stderr}")
 
@@ -109,6 +103,13 @@ def started() -> Iterator[Deployment]:
                 process.wait(40)
             finally:
                 process.kill()
+
+
+def _identity(*arguments: str | Path, env: dict[str, str]) -> subprocess.CompletedProcess[str]:
+    command = [*_COMMAND, *arguments]
+    return subprocess.run(
+        command, env=_environment() | env, capture_output=True, text=True, timeout=START_SECONDS
+    )
 
 
 def _environment() -> dict[str, str]:

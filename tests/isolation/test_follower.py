@@ -3,6 +3,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
+import psycopg
 import pytest
 from alembic import op
 from redis import Redis
@@ -14,7 +15,7 @@ from identity.isolation import Grant, KeyTenant, ScopeError, policies, redis_key
 from identity.isolation.follower import Follower
 from identity.isolation.objects import Folder, Objects
 from tests.isolation.test_alembic import migration
-from tests.isolation.world import run
+from tests.isolation.world import run_on
 from tests.server.retention.steps import DAY, purge_after
 from tests.service import Service, unique
 
@@ -40,7 +41,10 @@ class Notes:
 
     def __init__(self, service, own, redis_url, folder):
         self.service, self.own, self.namespace, self.clients = service, own, unique("notes"), []
-        self.redis = Redis.from_url(redis_url)
+        self.redis, self.superuser = (
+            Redis.from_url(redis_url),
+            psycopg.connect(own.url, prepare_threshold=None),
+        )
         self.objects = Objects.from_environment({"STORAGE_LOCAL_DIR": str(folder)})
         self._bucket, self._redis_url = folder / "objects", redis_url
         self._token = service.operator.CreateToken(name="follower", scopes=["read:system"]).secret
@@ -70,7 +74,7 @@ class Notes:
                 each.result(60)
 
     def sql(self, *statements):
-        return run(self.own.url, *statements)
+        return run_on(self.superuser, *statements)
 
     def write(self, user, workspace=None, count=1):
         self.sql(
@@ -98,7 +102,7 @@ class Notes:
 def notes(service, own, redis_url, tmp_path):
     made = Notes(service, own, redis_url, tmp_path)
     yield made
-    for client in [*made.clients, made.redis]:
+    for client in [*made.clients, made.redis, made.superuser]:
         client.close()
 
 

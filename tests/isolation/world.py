@@ -70,6 +70,11 @@ def seed_statements():
 def run(url, *statements):
     """Run statements in one transaction, and return the last one's rows."""
     with psycopg.connect(url) as connection:
+        return run_on(connection, *statements)
+
+
+def run_on(connection, *statements):
+    with connection.transaction():
         for statement in statements:
             cursor = connection.execute(statement)
         return cursor.fetchall() if cursor.description else None

@@ -1,7 +1,6 @@
 import json
+import runpy
 import shutil
-import subprocess
-import sys
 import time
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ from identity.server import deployment, migrate, preflight
 from identity.server.config import Settings
 from identity.server.embedded import EmbeddedStores
 from tests.api import Client
-from tests.process.served import ROOT, environment
+from tests.process.served import ROOT
 from tests.service import MovableClock, Replica
 
 
@@ -53,9 +52,7 @@ def opened(folder, at_unix):
 def todays_fixture(tmp_path_factory):
     """What the script stores for a release: a backup, taken while the real server ran."""
     target = tmp_path_factory.mktemp("fixture") / "today"
-    command = [sys.executable, ROOT / "scripts/release_fixture.py", target]
-    made = subprocess.run(command, env=environment(), capture_output=True, text=True)
-    assert made.returncode == 0, made.stderr
+    runpy.run_path(ROOT / "scripts/release_fixture.py")["make"](target)
     return target
 
 

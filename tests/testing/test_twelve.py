@@ -12,6 +12,7 @@ from identity.testing.twelve import Cast, Resource, Twelve
 from tests.testing.broken import FAULTS, Fault
 
 pytest_plugins = ["identity.testing"]
+pytestmark = pytest.mark.usefixtures("forked_purge")
 
 TESTS = {
     int(match[1]): getattr(Twelve(), name)
