@@ -6,12 +6,11 @@ import typer
 
 from identity.cli.calling import Call, calls, group
 from identity.cli.reaching import read_secret
-from identity.cli.typed import duration
-from identity.scopes import MAX_ID
+from identity.cli.typed import duration, only_id
 
 tokens = group("token", "Mint, list, rotate and revoke tokens.")
 
-Id = Annotated[int, typer.Argument(metavar="ID", min=1, max=MAX_ID, help="The token's id.")]
+Id = Annotated[int, typer.Argument(metavar="ID", parser=only_id, help="The token's id.")]
 Owner = Annotated[str | None, typer.Option("--user", metavar="USER", help="Its owner, if that is not you.")]
 
 

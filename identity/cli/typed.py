@@ -44,6 +44,13 @@ def as_id(text: str) -> int | None:
     return int(text)
 
 
+def only_id(text: str) -> int:
+    """A `parser`, for what has no name."""
+    if not re.fullmatch("[0-9]{1,40}", text := tidy(text)) or not 0 < int(text) <= MAX_ID:
+        raise typer.BadParameter(f"it must be an id: a whole number from 1 to {MAX_ID}")
+    return int(text)
+
+
 def duration(text: str | None, flag: str) -> timedelta | None:
     if text is None:
         return None

@@ -6,8 +6,7 @@ import typer
 
 from identity.cli import output
 from identity.cli.calling import Call, calls, group
-from identity.cli.typed import DisplayName, User
-from identity.scopes import MAX_ID
+from identity.cli.typed import DisplayName, User, only_id
 
 users = group("user", "Create, find, suspend and delete accounts.")
 
@@ -21,7 +20,7 @@ def create(
     email: Annotated[str, typer.Argument(metavar="EMAIL")],
     name: DisplayName = None,
     id_: Annotated[
-        int | None, typer.Option("--id", metavar="ID", min=1, max=MAX_ID, help="An id from another system.")
+        int | None, typer.Option("--id", metavar="ID", parser=only_id, help="An id from another system.")
     ] = None,
 ) -> None:
     """Create an account, as an operator."""

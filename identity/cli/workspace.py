@@ -5,8 +5,7 @@ from typing import Annotated
 import typer
 
 from identity.cli.calling import Call, calls, group
-from identity.cli.typed import DisplayName, InOrg, Slug, User, Workspace
-from identity.scopes import MAX_ID
+from identity.cli.typed import DisplayName, InOrg, Slug, User, Workspace, only_id
 
 workspaces = group("workspace", "Create, transfer and delete workspaces.")
 
@@ -66,7 +65,7 @@ def delete(call: Call, workspace: Workspace) -> None:
 @calls(workspaces)
 def restore(
     call: Call,
-    id_: Annotated[int, typer.Argument(metavar="ID", min=1, max=MAX_ID, help="Its slug was freed.")],
+    id_: Annotated[int, typer.Argument(metavar="ID", parser=only_id, help="Its slug was freed.")],
     slug: Slug = None,
 ) -> None:
     """Undo a deletion, as an operator."""

@@ -116,6 +116,9 @@ def test_what_is_no_duration_or_could_be_two_is_refused(typed):
     "line",
     [
         "user delete 0",
+        "token revoke 0",
+        "token revoke laptop",
+        f"workspace restore {2**63}",
         "user delete ''",
         f"user delete {2**63}",
         "check read:repo --workspace ''",

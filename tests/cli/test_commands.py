@@ -31,7 +31,7 @@ def test_a_tokens_life(shell, ann):
     rotated = shell.json(ann, f"token rotate {token.id} --overlap 5m")
     successor = ann.using(rotated["secret"])
     assert outcome(laptop.GetUser) == outcome(successor.GetUser) == "OK"
-    shell(ann, f"token revoke {token.id}")
+    shell(ann, f"token revoke ' {token.id}\u200b'")
     assert str(token.id) not in shell(ann, "token list").stdout
     assert str(token.id) in shell(ann, "token list --all").stdout
     shell(ann, "token report", stdin=f"{successor.token}\r\n")
