@@ -23,6 +23,7 @@ from tests.stores import GIVEN_URL
 # Roles belong to the whole Postgres, so every test process must agree on these.
 PASSWORDS = Passwords("owner-for-tests", "app-for-tests", "admin-for-tests")
 POOLED = os.environ.get("TEST_PGBOUNCER", "").strip() == "1"
+preparing = pytest.mark.skipif(POOLED, reason="prepared statements are off behind PgBouncer")
 
 # The rights on the database, and the roles' timeouts in it. `prepare` would take four logins to set them.
 _WHAT_A_COPY_LACKS = """
@@ -53,8 +54,6 @@ def pytest_runtest_setup(item):
     if (mark := item.get_closest_marker("not_on_citus")) and nodes_of(GIVEN_URL):
         pytest.skip(f"not on Citus: {mark.args[0]}")
     params = item.callspec.params if POOLED and hasattr(item, "callspec") else {}
-    if params.get("prepare_threshold") is not None:
-        pytest.skip("it is about prepared statements, which are off behind PgBouncer")
     if params.get("engine") == "new":
         pytest.skip("it needs a connection that nobody has used, which PgBouncer does not give")
 

@@ -15,6 +15,7 @@ from sqlalchemy.exc import DataError, InvalidRequestError, OperationalError
 from identity.isolation import Grant, ScopeError, org_tx, project_tx, tenant_tx, user_tx
 from identity.isolation.transaction import ids_tx, widen
 from tests.faults import Proxy
+from tests.fixtures import preparing
 from tests.isolation.world import ACME, ANN, BOB, TEAM, bodies, changed, run
 
 ADD_KEY = f"INSERT INTO product.key VALUES ({ANN}, 9, 'new')"
@@ -82,7 +83,7 @@ def test_a_bind_that_cannot_hold_a_scope_is_refused(urls, new_engine):
             pass
 
 
-@pytest.mark.parametrize("prepare_threshold", [0, 5, None])
+@pytest.mark.parametrize("prepare_threshold", [*(pytest.param(n, marks=preparing) for n in (0, 5)), None])
 def test_one_pooled_connection_keeps_tenants_apart_and_prepares_no_set(urls, new_engine, prepare_threshold):
     engine = new_engine(urls.database_url, prepare_threshold=prepare_threshold)
     for _ in range(8):

@@ -9,10 +9,8 @@ from sqlalchemy.exc import DBAPIError
 from identity import errors
 from identity.server.db.pools import new_engine
 from identity.server.db.sql import KEPT_STATEMENTS, Sql
-from tests.fixtures import POOLED
+from tests.fixtures import preparing
 from tests.process.sql import execute
-
-preparing = pytest.mark.skipif(POOLED, reason="prepared statements are off behind PgBouncer")
 
 
 @pytest.fixture
