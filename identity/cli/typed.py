@@ -36,19 +36,24 @@ def tidy(text: str | None) -> str:
 
 
 def as_id(text: str) -> int | None:
-    """None if it is a name. 0 is refused, since the API would take it for the caller, or for no target."""
+    """None if it is a name."""
     if not re.fullmatch("[0-9]+", text := tidy(text)):
         return None
-    if len(text) > 40 or not 0 < int(text) <= MAX_ID:
+    if not _is_id(text):
         raise typer.BadParameter(f"an id must be from 1 to {MAX_ID}. Put @ before a name that is all digits")
     return int(text)
 
 
 def only_id(text: str) -> int:
     """A `parser`, for what has no name."""
-    if not re.fullmatch("[0-9]{1,40}", text := tidy(text)) or not 0 < int(text) <= MAX_ID:
+    if not _is_id(text := tidy(text)):
         raise typer.BadParameter(f"it must be an id: a whole number from 1 to {MAX_ID}")
     return int(text)
+
+
+def _is_id(text: str) -> bool:
+    """0 is none, since the API would take it for the caller, or for no target."""
+    return bool(re.fullmatch("[0-9]{1,40}", text)) and 0 < int(text) <= MAX_ID
 
 
 def duration(text: str | None, flag: str) -> timedelta | None:
