@@ -41,10 +41,8 @@ class Notes:
 
     def __init__(self, service, own, redis_url, folder):
         self.service, self.own, self.namespace, self.clients = service, own, unique("notes"), []
-        self.redis, self.superuser = (
-            Redis.from_url(redis_url),
-            psycopg.connect(own.url, prepare_threshold=None),
-        )
+        self.redis = Redis.from_url(redis_url)
+        self.superuser = psycopg.connect(own.url, prepare_threshold=None)
         self.objects = Objects.from_environment({"STORAGE_LOCAL_DIR": str(folder)})
         self._bucket, self._redis_url = folder / "objects", redis_url
         self._token = service.operator.CreateToken(name="follower", scopes=["read:system"]).secret
