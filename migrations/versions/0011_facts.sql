@@ -193,14 +193,19 @@ BEGIN
                     SELECT role INTO workspace_role FROM koder_id.workspace_member
                     WHERE workspace_id = asked.workspace AND koder_user_id = ask.user_id;
                     scope := koder_id.set_scope('app.current_org_id', asked.org);
-                    -- These are the lines of binding_line. Citus asks one shard only if the subquery names the org too.
-                    SELECT array_agg(concat_ws(' ', id, org_id, workspace_id, COALESCE(project_id, 0),
-                        COALESCE(group_id, 0), COALESCE(custom_role_id, 0), COALESCE(expires_unix, 'Infinity'),
-                        COALESCE(h.role, (SELECT array_to_string(scopes, ' ') FROM koder_id.custom_role r
-                            WHERE r.org_id = asked.org AND r.id = h.custom_role_id))))
-                    INTO lines FROM koder_id.held_binding h
-                    WHERE org_id = asked.org AND user_id = ask.user_id AND workspace_id = asked.workspace
-                        AND (project_id IS NULL OR (asked.kind = 'project' AND project_id = asked.id));
+                    -- Most workspaces have no binding, and this query is much cheaper than the next.
+                    PERFORM FROM koder_id.role_binding WHERE org_id = asked.org AND workspace_id = asked.workspace
+                    LIMIT 1;
+                    IF FOUND THEN
+                        -- These are the lines of binding_line. Citus asks one shard only if the subquery names the org too.
+                        SELECT array_agg(concat_ws(' ', id, org_id, workspace_id, COALESCE(project_id, 0),
+                            COALESCE(group_id, 0), COALESCE(custom_role_id, 0), COALESCE(expires_unix, 'Infinity'),
+                            COALESCE(h.role, (SELECT array_to_string(scopes, ' ') FROM koder_id.custom_role r
+                                WHERE r.org_id = asked.org AND r.id = h.custom_role_id))))
+                        INTO lines FROM koder_id.held_binding h
+                        WHERE org_id = asked.org AND user_id = ask.user_id AND workspace_id = asked.workspace
+                            AND (project_id IS NULL OR (asked.kind = 'project' AND project_id = asked.id));
+                    END IF;
                 END IF;
             END IF;
             places := places
@@ -275,8 +280,21 @@ EXCEPTION WHEN OTHERS OR query_canceled THEN
     RETURN SQLERRM;
 END $$;
 
+-- Writes a change's event and its audit row. Returns what try_audit does.
+CREATE FUNCTION koder_id.record_change(home bigint, row_id bigint, actor bigint, target bigint, org bigint,
+    token bigint, row_action text, row_resource text, row_resource_id bigint, row_payload jsonb, event_id bigint,
+    event_unix double precision)
+RETURNS text LANGUAGE plpgsql AS $$
+BEGIN
+    INSERT INTO koder_id.event
+        (home_id, id, actor_user_id, target_user_id, org_id, action, resource, resource_id, payload, created_unix)
+    VALUES (home, event_id, actor, target, org, row_action, row_resource, row_resource_id, row_payload, event_unix);
+    RETURN koder_id.try_audit(home, row_id, actor, target, org, token, row_action, row_resource, row_resource_id,
+        row_payload);
+END $$;
+
 REVOKE ALL ON FUNCTION koder_id.set_scope, koder_id.read_policies, koder_id.read_facts, koder_id.lock_org_of,
-    koder_id.try_audit, koder_id.bound_places FROM PUBLIC;
+    koder_id.try_audit, koder_id.record_change, koder_id.bound_places FROM PUBLIC;
 GRANT EXECUTE ON FUNCTION koder_id.set_scope, koder_id.read_policies, koder_id.read_facts, koder_id.lock_org_of,
-    koder_id.try_audit, koder_id.bound_places TO koder_app, koder_admin, koder_jobs;
+    koder_id.try_audit, koder_id.record_change, koder_id.bound_places TO koder_app, koder_admin, koder_jobs;
 SELECT set_config('citus.enable_ddl_propagation', 'on', true);

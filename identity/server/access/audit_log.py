@@ -1,4 +1,4 @@
-"""Writes the audit row of a change."""
+"""Writes the audit row and the event of a change."""
 
 import json
 from collections.abc import Callable, Collection, Mapping
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from enum import Enum
 from functools import partial
+from operator import itemgetter
 from typing import Literal
 
 import structlog
@@ -21,9 +22,9 @@ Action = Literal["create", "update", "delete", "user_deleted"]
 EventAction = Literal[Action, "expiring"]
 
 _WRITE = """
-SELECT koder_id.try_audit(CAST(:home_id AS bigint), CAST(:id AS bigint), CAST(:actor_user_id AS bigint),
+SELECT koder_id.record_change(CAST(:home_id AS bigint), CAST(:id AS bigint), CAST(:actor_user_id AS bigint),
     CAST(:target_user_id AS bigint), CAST(:org_id AS bigint), CAST(:token_id AS bigint), :action, :resource,
-    CAST(:resource_id AS bigint), CAST(:payload AS jsonb)) AS failure
+    CAST(:resource_id AS bigint), CAST(:payload AS jsonb), CAST(:event_id AS bigint), :now) AS failure
 """
 
 
@@ -38,35 +39,28 @@ class AuditRow:
     resource_id: int
     payload: Mapping[str, object]
 
+    def columns(self) -> dict[str, object]:
+        """Returns the values to store, by column. `home_id` is the column that Citus distributes by."""
+        home_id = self.org_id or self.target_user_id or self.actor_user_id
+        return vars(self) | {"home_id": home_id, "payload": json.dumps(as_json(self.payload))}
 
-def write_audit_row(sql: Sql, row: AuditRow) -> Callable[[], None]:
-    """Writes the row, best effort: it commits or rolls back with its change, but cannot fail the change.
 
-    Returns a function to call after the commit, which logs and counts a failure.
+def write_change(sql: Sql, row: AuditRow, now: float) -> Callable[[], None]:
+    """Writes the event and the audit row. Both commit or roll back with the change.
+
+    The audit row is best effort: unlike the event, it cannot fail the change. Returns a function to call
+    after the commit, which logs and counts such a failure.
     """
-    values = vars(row) | {"payload": json.dumps(as_json(row.payload))}
-    home_id = row.org_id or row.target_user_id or row.actor_user_id
-    return partial(_report_failures, sql.queue(_WRITE, **values, id=new_id(), home_id=home_id), row)
+    written = sql.queue(_WRITE, **row.columns(), id=new_id(), event_id=new_id(), now=now)
+    return partial(_report_failures, written, row)
 
 
 def write_batch(sql: Sql, rows: Collection[AuditRow], now: float, *, best_effort: bool) -> Callable[[], None]:
-    """Writes the audit rows and the events of a batch of changes. Returns what `write_audit_row` does."""
+    """Writes the audit rows and the events of a batch of changes. Returns what `write_change` does."""
     columns = "home_id, id, actor_user_id, target_user_id, org_id, action, resource, resource_id, payload"
     types = "bigint bigint bigint bigint bigint text text bigint jsonb"
-    values = [
-        (
-            row.org_id or row.target_user_id or row.actor_user_id,
-            new_id(),
-            row.actor_user_id,
-            row.target_user_id,
-            row.org_id,
-            row.action,
-            row.resource,
-            row.resource_id,
-            json.dumps(as_json(row.payload)),
-        )
-        for row in rows
-    ]
+    in_order = itemgetter(*columns.split(", "))
+    values = [in_order(row.columns() | {"id": new_id()}) for row in rows]
     dated = [(*each, now) for each in values]
     sql.insert(f"INSERT INTO koder_id.event ({columns}, created_unix)", f"{types} float8", dated)
     audited = [(*each, row.token_id) for each, row in zip(values, rows, strict=True)]

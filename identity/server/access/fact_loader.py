@@ -198,7 +198,7 @@ def entry_at(roles: Entry, place: PlaceKey) -> Entry | None:
 
 
 def _entry(miss: Miss, key: Hashable, row: Any, read_at: float) -> Entry:
-    own, fraction = (tags.user(miss.user_id),), _TTL_FRACTIONS[miss.user_id % len(_TTL_FRACTIONS)]
+    own, fraction = _user_tags(miss.user_id), _TTL_FRACTIONS[miss.user_id % len(_TTL_FRACTIONS)]
     if key == miss.user_id:
         return Entry(Roles(row), own, read_at, fraction)
     if miss.token and key == miss.token.digest:
@@ -207,6 +207,11 @@ def _entry(miss: Miss, key: Hashable, row: Any, read_at: float) -> Entry:
         return Entry(credential, (*own, tags.JWTS) if claims else own, min(read_at, checked_at), fraction)
     membership = fact_rows.membership(row)
     return Entry(membership, own + _tags(membership), read_at, fraction)
+
+
+@lru_cache(maxsize=1024)  # So that the entries of one load share these in memory.
+def _user_tags(user_id: int) -> tuple[Tag, ...]:
+    return (tags.user(user_id),)
 
 
 def _tags(membership: Membership) -> tuple[Tag, ...]:

@@ -1,10 +1,10 @@
 """The facts for a decision as rows, which Redis can hold, and the values that are built from them."""
 
 import json
-from array import array
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import lru_cache
+from struct import Struct
 from typing import TypedDict
 
 from identity.scopes import Scope, parse_scope
@@ -30,6 +30,9 @@ from identity.server.primitives.networks import Networks
 # Among the stored scopes of a token with a new restriction. Release 0.1.0 cannot parse it, and so refuses
 # the token instead of ignoring the restriction.
 RESTRICTED = "restricted"
+
+# A workspace's id, the position of its org among the user's orgs, and the user's role in it.
+_WORKSPACE = Struct("=qBB")
 
 
 class TokenRow(TypedDict):
@@ -84,13 +87,13 @@ class Roles:
 
     def __init__(self, row: RolesRow) -> None:
         self._orgs = _orgs(tuple(zip(row["org_ids"], row["org_roles"], row["policies"], strict=True)))
-        # The ids, then the id of each one's org, then each role.
-        roles = [_ROLES[role] for role in row["workspace_roles"]]
-        self._workspaces = array("q", row["workspace_ids"] + row["workspace_orgs"] + roles)
+        orgs = map(row["org_ids"].index, row["workspace_orgs"])
+        roles = map(_ROLES.__getitem__, row["workspace_roles"])
+        self._workspaces = b"".join(map(_WORKSPACE.pack, row["workspace_ids"], orgs, roles))
         self._bindings = tuple(map(binding, row["bindings"]))
 
     def places(self) -> list[PlaceKey]:
-        workspace_ids = {*self._workspaces[: len(self._workspaces) // 3]}
+        workspace_ids = {id_ for id_, _, _ in _WORKSPACE.iter_unpack(self._workspaces)}
         workspace_ids.update(each.place.workspace_id for each in self._bindings)
         return [*(("org", id_) for id_ in self._orgs), *(("workspace", id_) for id_ in workspace_ids)]
 
@@ -100,17 +103,15 @@ class Roles:
             return self._orgs.get(id_)
         if kind != "workspace":
             return None
-        packed, count = self._workspaces, len(self._workspaces) // 3
         bindings = tuple([each for each in self._bindings if each.place.workspace_id == id_])
-        if id_ in (ids := packed[:count]):
-            index = ids.index(id_)
-            org_id, role = packed[count + index], Role(packed[2 * count + index])
-        elif bindings:
-            org_id, role = bindings[0].place.org_id, Role.NONE
-        else:
+        for workspace_id, position, role in _WORKSPACE.iter_unpack(self._workspaces):
+            if workspace_id == id_:
+                org = list(self._orgs.values())[position]
+                return Membership(Place(org.place.org_id, id_), Role(role), org.role, org.policy, bindings)
+        if not bindings:
             return None
-        org = self._orgs[org_id]
-        return Membership(Place(org_id, id_), role, org.role, org.policy, bindings)
+        org = self._orgs[bindings[0].place.org_id]
+        return Membership(Place(org.place.org_id, id_), Role.NONE, org.role, org.policy, bindings)
 
 
 _ROLES = {role.text: role for role in Role if role}

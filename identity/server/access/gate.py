@@ -19,7 +19,7 @@ from identity.server.access import attempts, decision, fact_rows, facts
 from identity.server.access.cached import CachedFacts
 from identity.server.access.caller import Caller
 from identity.server.access.caller_transaction import Admission, CallerTransaction
-from identity.server.access.locks import queue_org_lock, queue_user_locks
+from identity.server.access.locks import queue_locks
 from identity.server.access.model import (
     EXEMPT,
     OTHER_TENANT,
@@ -31,6 +31,7 @@ from identity.server.access.model import (
     Credential,
     Membership,
     Place,
+    PlaceKey,
     Question,
     Role,
 )
@@ -292,14 +293,16 @@ def _authorize(call: _Call, admission: Admission, object_id: int | None) -> None
         decision.decide(credential, call.question(object_id), membership, context)
 
 
-def _queue_user_locks(sql: Sql, call: _Call, *, wait: bool) -> Callable[[], bool]:
+def _queue_locks(sql: Sql, call: _Call, key: PlaceKey | None, *, wait: bool) -> Callable[[], bool | None]:
     target, caller_id = call.target, call.caller.user_id
     # A caller who names another user's personal data will be refused, and must not delay that user.
     owner_id = call.user_id if call.override else caller_id
     named = 0 if isinstance(target, Personal) else user_of(target)
     changed = [owner_id if place_of(target) == PERSONAL else 0, named if isinstance(target, RowsOf) else 0]
+    member_id = None if call.override else caller_id
     # The shared lock on the caller makes a revocation wait for the token's calls that are in flight.
-    return queue_user_locks(sql, exclusive=changed, shared=[caller_id, named], wait=wait)
+    shared = [caller_id, named]
+    return queue_locks(sql, exclusive=changed, shared=shared, place=key, member_id=member_id, wait=wait)
 
 
 def _lock_and_read(sql: Sql, call: _Call, locking: Locking) -> tuple[Credential | None, Membership, bool]:
@@ -308,24 +311,18 @@ def _lock_and_read(sql: Sql, call: _Call, locking: Locking) -> tuple[Credential 
     Also returns whether the call has all the locks that it needs. The credential is read under the org's
     lock, since a removal revokes or bars tokens under that lock.
     """
-    target, wait = place_of(call.target), locking == "wait"
-    keys = [] if target == PERSONAL else [target.innermost]
-    locks: list[Callable[[], bool | None]] = []
-    if locking != "none":
-        locks.append(_queue_user_locks(sql, call, wait=wait))
-        locks += [
-            queue_org_lock(sql, key, None if call.override else call.caller.user_id, wait=wait)
-            for key in keys
-        ]
-    ask = facts.ask_again(call.caller.credential)._replace(places=keys)
+    target = place_of(call.target)
+    key = None if target == PERSONAL else target.innermost
+    locks = None if locking == "none" else _queue_locks(sql, call, key, wait=locking == "wait")
+    ask = facts.ask_again(call.caller.credential)._replace(places=[key] if key else [])
     found = facts.queue(sql, ask)()
-    credential, taken = facts.credential_in(found, ask), [lock() for lock in locks]
-    locked = all(taken) if locks else call.mode != "write"
-    if not keys:
+    credential, taken = facts.credential_in(found, ask), locks() if locks else call.mode != "write"
+    locked = bool(taken)
+    if key is None:
         return credential, OWN_DATA, locked
-    if found is None or (row := found.places.get(keys[0])) is None:
+    if found is None or (row := found.places.get(key)) is None:
         return credential, TARGET_MISSING, locked
-    if None in taken:  # Even if they have joined, or the place was restored, since.
+    if taken is None:  # Even if they have joined, or the place was restored, since.
         return credential, TARGET_MISSING if call.override else OTHER_TENANT, locked
     if call.override:
         return credential, facts.operators_membership(sql, Place(*row["place"])), locked

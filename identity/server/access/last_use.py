@@ -1,7 +1,5 @@
 """Tracks when each token was last used. Times are buffered in memory, so authenticating writes nothing."""
 
-from itertools import islice
-
 from identity.server.access.model import Credential
 from identity.server.stores.postgres.pools import Pools
 
@@ -26,7 +24,7 @@ class LastUse:
         self._pending[credential.user_id, credential.token_id] = now
 
     def flush(self) -> None:
-        batch = {key: self._pending.pop(key) for key in sorted(islice(self._pending.copy(), BATCH))}
+        batch = {key: self._pending.pop(key) for key in sorted(list(self._pending)[:BATCH])}
         if not batch:
             return
         try:

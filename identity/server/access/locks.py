@@ -9,20 +9,15 @@ from collections.abc import Callable, Collection
 from identity.server.access.model import PlaceKey
 from identity.server.stores.postgres.sql import Sql
 
+_LOCK = "SELECT pg_advisory_xact_lock(CAST(:key AS bigint))"
+
 
 def lock_org(sql: Sql, org_id: int) -> None:
-    _queue(sql, {-org_id: False})()
+    sql.run(_LOCK, key=-org_id)
 
 
 def lock_user(sql: Sql, user_id: int) -> None:
-    _queue(sql, {user_id: False})()
-
-
-def queue_user_locks(
-    sql: Sql, *, exclusive: Collection[int], shared: Collection[int], wait: bool
-) -> Callable[[], bool]:
-    """Has the locks taken before the next statement runs. The returned function tells whether all were."""
-    return _queue(sql, {id_: id_ not in exclusive for id_ in sorted({*exclusive, *shared} - {0})}, wait=wait)
+    sql.run(_LOCK, key=user_id)
 
 
 def lock_many(
@@ -34,23 +29,29 @@ def lock_many(
     sql.run(query.format(""), keys=[-org_id for org_id in sorted(org_ids)])
 
 
-def queue_org_lock(
-    sql: Sql, place: PlaceKey, member_id: int | None, *, wait: bool
+def queue_locks(
+    sql: Sql,
+    *,
+    exclusive: Collection[int],
+    shared: Collection[int],
+    place: PlaceKey | None,
+    member_id: int | None,
+    wait: bool,
 ) -> Callable[[], bool | None]:
-    """Has the lock of a place's org taken before the next statement runs, unless `member_id` is not in it.
+    """Has these users' locks, and then the lock of the place's org, taken before the next statement runs.
 
-    The returned function tells whether it was taken, or None for an outsider or a missing place.
+    The returned function tells whether all were taken. It returns None if the place is missing, or if
+    `member_id` is given and is not in the org. The org's lock is not taken then.
     """
-    query = "SELECT koder_id.lock_org_of(:kind, CAST(:id AS bigint), CAST(:member AS bigint), :wait)"
-    rows = sql.queue(query, kind=place[0], id=place[1], member=member_id, wait=wait)
-    return lambda: rows().one()[0]
-
-
-def _queue(sql: Sql, shared: dict[int, bool], *, wait: bool = True) -> Callable[[], bool]:
-    """Queues one statement that takes the locks in the given order."""
+    user_ids = sorted({*exclusive, *shared} - {0})
     calls = [
-        f"pg_{'' if wait else 'try_'}advisory_xact_lock{'_shared' * is_shared}(CAST(:k{n} AS bigint))"
-        for n, is_shared in enumerate(shared.values())
+        f"pg_{'' if wait else 'try_'}advisory_xact_lock{'' if id_ in exclusive else '_shared'}"
+        f"(CAST(:k{n} AS bigint))"
+        for n, id_ in enumerate(user_ids)
     ]
-    rows = sql.queue(f"SELECT {', '.join(calls)}", **{f"k{n}": key for n, key in enumerate(shared)})
-    return lambda: False not in rows().one()
+    values: dict[str, object] = {f"k{n}": id_ for n, id_ in enumerate(user_ids)}
+    if place:
+        calls.append("koder_id.lock_org_of(:kind, CAST(:id AS bigint), CAST(:member AS bigint), :wait)")
+        values |= {"kind": place[0], "id": place[1], "member": member_id, "wait": wait}
+    rows = sql.queue(f"SELECT {', '.join(calls)}", **values)
+    return lambda: None if None in rows().one() else False not in rows().one()

@@ -1,9 +1,8 @@
-"""Writes the event of a change."""
+"""Writes the events that have no audit row."""
 
-import json
 from collections.abc import Collection
 
-from identity.server.access.audit_log import AuditRow, as_json
+from identity.server.access.audit_log import AuditRow
 from identity.server.stores.postgres.sql import Sql, new_id
 
 _INSERT = """
@@ -23,14 +22,10 @@ FROM unnest(CAST(:ids AS bigint[]), CAST(:targets AS bigint[])) RETURNING 1
 
 
 def write_event(sql: Sql, row: AuditRow, now: float) -> None:
-    """Writes the event. Unlike the audit row, it is not best effort: if it fails, the change rolls back."""
-    values = vars(row) | {"payload": json.dumps(as_json(row.payload))}
-    sql.queue(
-        _INSERT, **values, id=new_id(), now=now, home_id=row.org_id or row.target_user_id or row.actor_user_id
-    )
+    sql.queue(_INSERT, **row.columns(), id=new_id(), now=now)
 
 
 def write_event_for_each(sql: Sql, row: AuditRow, user_ids: Collection[int], now: float) -> None:
     """Writes an org's event once for each of these target users, in one statement."""
-    values = vars(row) | {"payload": json.dumps(as_json(row.payload))}
-    sql.queue(_INSERT_EACH, **values, ids=[new_id() for _ in user_ids], targets=list(user_ids), now=now)
+    ids = [new_id() for _ in user_ids]
+    sql.queue(_INSERT_EACH, **row.columns(), ids=ids, targets=list(user_ids), now=now)

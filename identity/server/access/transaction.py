@@ -9,9 +9,9 @@ from identity import errors
 from identity.event_types import EVENT_TYPES
 from identity.isolation import Grant
 from identity.isolation.settings import of_grant, of_ids, of_org
-from identity.server.access.audit_log import Action, AuditRow, write_audit_row, write_batch
+from identity.server.access.audit_log import Action, AuditRow, write_batch, write_change
 from identity.server.access.model import PERSONAL, Place, Role
-from identity.server.access.outbox import write_event, write_event_for_each
+from identity.server.access.outbox import write_event_for_each
 from identity.server.access.policy_exceptions import Exempt
 from identity.server.primitives import metrics
 from identity.server.stores.cache import tags
@@ -117,9 +117,8 @@ class Transaction(Sql):
             resource_id=resource_id,
             payload=payload,
         )
-        write_event(self, row, self.now)
+        self._audit_checks.append(write_change(self, row, self.now))
         self._event_orgs.append(row.org_id)
-        self._audit_checks.append(write_audit_row(self, row))
 
     def record_each(
         self, action: Action, resource: str, changes: Iterable[Change], *, best_effort: bool = True
@@ -204,7 +203,7 @@ def committing(
     for report_failure in tx._audit_checks:
         report_failure()
     if change:
-        changes.announce(change, tx._stale_tags)
+        changes.announce(change(), tx._stale_tags)
     metrics.count_changes(tx._event_orgs)
     if finish:  # Otherwise a job finishes them.
         for user_id, pending_id in tx._follow_ups:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from identity import errors
+from identity.isolation.settings import of_ids
 from identity.server.access import facts, roles
 from identity.server.access.caller_transaction import CallerTransaction
 from identity.server.access.model import Place, Role
@@ -68,8 +69,10 @@ class MemberTable:
         return Role.stored(row.role if row else None)
 
     def get(self, sql: Sql, place_id: int, user_id: int) -> Member:
-        rows = sql.queue(f"{self._select} AND {self.user_column} = :id", place=place_id, id=user_id)
-        profile = profiles(sql, [user_id] if user_id > 0 else [])
+        user_ids = [user_id] if user_id > 0 else []
+        with sql.scoped(of_ids("app.visible_user_ids", user_ids)):  # One change of scope serves both queries.
+            rows = sql.queue(f"{self._select} AND {self.user_column} = :id", place=place_id, id=user_id)
+            profile = profiles(sql, user_ids)
         if not (members := _members(rows(), profile)):
             raise errors.not_found()
         return members[0]
@@ -132,14 +135,15 @@ class MemberTable:
         """Changes a member's role. A demotion also closes the ways back that they could have prepared."""
         if new > old:
             self._require_may_grant(tx, place_id, user_id)
+        elif new < old:
+            void_codes(tx, self._place(tx, place_id), user_id, above=new)
         tx.update(self.table, {f"{self.kind}_id": place_id, self.user_column: user_id}, {"role": new.text})
         tx.record("update", self.table, place_id, target_user_id=user_id, role=new)
         tx.invalidate_cache(tags.user(user_id))
-        if new < old:
-            void_codes(tx, self._place(tx, place_id), user_id, above=new)
-            if roles.manages(old) and not roles.manages(new):
+        if new < old and not roles.manages(new):
+            if roles.manages(old):
                 cascade.bar(tx, self._place(tx, place_id), user_id)
-            elif not roles.manages(new):  # They may have stepped down from admin first.
+            else:  # They may have stepped down from admin first.
                 cascade.bar_prepared(tx, self._place(tx, place_id), user_id)
 
     def remove(self, tx: Transaction, place_id: int, user_id: int) -> None:

@@ -5,6 +5,9 @@ import os
 import re
 import sys
 import threading
+from contextlib import suppress
+from functools import partial
+from typing import Any, TextIO
 
 import structlog
 from structlog.typing import Processor
@@ -15,11 +18,27 @@ from identity.server.primitives.config import Settings
 _URL_PASSWORD = re.compile(r"""(://[^\s:/@"\\]*:)[^\s/@"\\]+@""")
 
 
-class _Formatter(structlog.stdlib.ProcessorFormatter):
-    def format(self, record: logging.LogRecord) -> str:
-        # Done on the finished line, so that it covers every field, nested value and traceback.
-        line = token_format.ANY.sub("[redacted]", super().format(record))
-        return _URL_PASSWORD.sub(r"\1[redacted]@", line)
+class _Logger:
+    """Writes our own events to the handler's stream. The logging module's records would cost every call."""
+
+    def __init__(self, handler: "logging.StreamHandler[TextIO]", name: str = "identity") -> None:
+        self._handler, self.name = handler, name
+
+    def _write(self, line: str) -> None:
+        self._handler.acquire()
+        try:
+            with suppress(OSError, ValueError):  # A log that cannot be written must not fail a call.
+                self._handler.stream.write(f"{line}\n")
+                self._handler.stream.flush()
+        finally:
+            self._handler.release()
+
+    debug = info = warning = error = critical = _write
+
+
+def _redacted(_logger: object, _level: str, line: Any) -> str:
+    """Runs on the finished line, so that it covers every field, nested value and traceback."""
+    return _URL_PASSWORD.sub(r"\1[redacted]@", token_format.ANY.sub("[redacted]", line))
 
 
 def configure_logs(settings: Settings) -> None:
@@ -39,15 +58,17 @@ def configure_logs(settings: Settings) -> None:
         structlog.processors.format_exc_info,
     ]
     level = logging.getLevelNamesMapping()[settings.log_level.upper()]
+    handler, formatter = logging.StreamHandler(sys.stderr), structlog.stdlib.ProcessorFormatter
     structlog.configure(
-        processors=[*fields, _Formatter.wrap_for_formatter],
+        processors=[*fields, renderer, _redacted],
         wrapper_class=structlog.make_filtering_bound_logger(level),
-        logger_factory=structlog.stdlib.LoggerFactory(),
+        logger_factory=partial(_Logger, handler),
         cache_logger_on_first_use=True,
     )
-    handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(
-        _Formatter(foreign_pre_chain=fields, processors=[_Formatter.remove_processors_meta, renderer])
+        formatter(
+            foreign_pre_chain=fields, processors=[formatter.remove_processors_meta, renderer, _redacted]
+        )
     )
     logging.basicConfig(handlers=[handler], level=level, force=True)
     # Below WARNING, these loggers write out statements and their parameters.

@@ -1,6 +1,6 @@
 """Invalidates every worker's cache. A change is logged in its transaction, broadcast, and polled for."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 
 import structlog
 
@@ -21,6 +21,7 @@ MAX_FOLLOWED = 10_000
 # A snapshot that saw nothing, so that a worker's first poll gets all the changes that are still logged.
 _BEFORE_ALL = "1:1:"
 
+_LOG = "INSERT INTO koder_id.cache_change (tags) VALUES (:tags) RETURNING xid"
 # Transactions do not commit in the order of their ids. What the last poll could not see are the ids from
 # its snapshot's xmax on, and those that were then in progress.
 _FOLLOW = """
@@ -38,13 +39,13 @@ SELECT pg_current_snapshot()::text, extract(epoch FROM pg_postmaster_start_time(
 _COMMITTING = "SELECT transactionid::text::bigint FROM pg_locks WHERE locktype = 'transactionid'"
 
 
-def log_change(sql: Sql, tags: Collection[Tag]) -> str:
-    """Logs the tags to invalidate, and returns the change's id for `Changes.announce`.
+def log_change(sql: Sql, tags: Collection[Tag]) -> Callable[[], str]:
+    """Logs the tags to invalidate. Call it at most once in a transaction.
 
-    Call it at most once in a transaction.
+    After the commit, the returned function gives the change's id for `Changes.announce`.
     """
-    insert = "INSERT INTO koder_id.cache_change (tags) VALUES (:tags) RETURNING xid"
-    return str(sql.value(insert, tags=list(tags)))
+    rows = sql.queue_with_commit(_LOG, tags=list(tags))
+    return lambda: str(rows().one().xid)
 
 
 class Changes:

@@ -3,7 +3,6 @@
 Replicas of different releases exchange these texts, so a tag's text never changes.
 """
 
-import sys
 from typing import Literal, NewType
 
 Tag = NewType("Tag", str)
@@ -35,4 +34,4 @@ def project(project_id: int) -> Tag:
 
 
 def _numbered(letter: Literal["u", "o", "w", "p"], id_: int) -> Tag:
-    return Tag(sys.intern(f"{letter}{id_}"))  # Many entries share a tag.
+    return Tag(f"{letter}{id_}")

@@ -20,6 +20,7 @@ class Session:
         self._wanted: dict[str, str] = {}
         self._set: dict[str, str] = {}
         self._queued: list[Statement] = []
+        self._with_commit: list[Statement] = []
         self._begun = False
 
     @property
@@ -54,25 +55,33 @@ class Session:
             self._set = dict(self._wanted)
         self._queued.append(statement)
 
+    def queue_with_commit(self, statement: Statement) -> None:
+        """Has a statement travel with the commit. It must need no scope, and wait for no row's lock."""
+        self._with_commit.append(statement)
+
     def flush(self) -> None:
         if statements := self._queued:
-            if not self._begun:
-                statements[:0] = begin(self.connection)
-            self._queued, self._begun = [], True
-            self.connection.send(statements, query_context.current.get().is_active)
+            self._queued = []
+            self.connection.send(self._in_transaction(statements), query_context.current.get().is_active)
 
     def commit(self) -> None:
         self.flush()
-        # On its own, since a commit that is cancelled while it waits for a standby stands, unreplicated.
-        self._end("COMMIT")
+        # This round trip is never cancelled: a commit that waits for a standby would stand, unreplicated.
+        self._end([*self._in_transaction(self._with_commit), Statement("COMMIT")])
 
     def roll_back(self) -> None:
-        self._end("ROLLBACK")
+        self._end([Statement("ROLLBACK")])
 
-    def _end(self, statement: str) -> None:
+    def _in_transaction(self, statements: list[Statement]) -> list[Statement]:
+        if self._begun or not statements:
+            return statements
+        self._begun = True
+        return [*begin(self.connection), *statements]
+
+    def _end(self, statements: list[Statement]) -> None:
         connection, self._connection = self.connection, None
         if self._begun:
-            connection.send([Statement(statement)])
+            connection.send(statements)
 
 
 def begin(connection: Connection) -> list[Statement]:

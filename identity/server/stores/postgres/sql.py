@@ -3,6 +3,7 @@
 import secrets
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any, TypeVar
 
 from identity import errors
@@ -45,15 +46,12 @@ class Sql:
         It runs in order, in the scope that is set now. The returned function waits for its rows.
         """
         self.session.queue(statement := Statement(query, values))
+        return partial(self._rows_of, statement)
 
-        def rows() -> Rows:
-            if statement.rows is None:
-                self.session.flush()
-            if statement.rows is None:
-                raise RuntimeError("the statement's transaction failed before it ran")
-            return statement.rows
-
-        return rows
+    def queue_with_commit(self, query: str, /, **values: object) -> Callable[[], Rows]:
+        """Like `queue`, under the rules of `Session.queue_with_commit`. Read the rows after the commit."""
+        self.session.queue_with_commit(statement := Statement(query, values))
+        return partial(self._rows_of, statement)
 
     def stream(self, query: str, at_a_time: int, /, **values: object) -> Iterator[Any]:
         """Yields the query's rows, holding only some of them in memory."""
@@ -128,3 +126,10 @@ class Sql:
     def first(self, shape: Callable[..., Value], query: str, /, **values: object) -> Value | None:
         """Returns the first row, or None."""
         return next(iter(self.all(shape, query, **values)), None)
+
+    def _rows_of(self, statement: Statement) -> Rows:
+        if statement.rows is None:
+            self.session.flush()
+        if statement.rows is None:
+            raise RuntimeError("the statement's transaction failed before it ran")
+        return statement.rows

@@ -4,9 +4,12 @@ For every call, ThreadPoolExecutor creates a Future, with its lock and condition
 That costs as much as a cached check does. gRPC only needs to be told when a call has ended.
 """
 
+import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import count
 from queue import SimpleQueue
 from time import monotonic
@@ -70,6 +73,7 @@ class CallThreads:
             self._calls.put(None)
 
     def _work(self) -> None:
+        _wake_without_preempting()
         while call := self._calls.get():
             try:
                 call.function(*call.arguments)
@@ -78,3 +82,15 @@ class CallThreads:
             call.arrive()
             del call  # Otherwise an idle thread would keep its last request in memory.
             self._idle.append(None)
+
+
+def _wake_without_preempting() -> None:
+    """Gives this thread Linux's batch policy, unless the operator has chosen another. Its priority stays.
+
+    A call's thread is usually woken by the thread that holds the interpreter's lock. On a busy core it would
+    preempt that thread, only to wait for the lock.
+    """
+    if sys.platform == "linux":
+        with suppress(OSError):  # A sandbox may refuse.
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
