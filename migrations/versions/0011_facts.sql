@@ -35,13 +35,11 @@ BEGIN
         CONTINUE WHEN org::text = ANY (orgs);
         scope := koder_id.set_scope('app.current_org_id', org);
         SELECT string_agg(rule, E'\n' ORDER BY rule COLLATE "C") INTO rules FROM (
-            SELECT json_build_object('max_token_life', max_token_life_seconds,
-                'tenant_disabled', tenant_disabled)::text
-            FROM koder_id.org_setting
-            WHERE org_id = org AND (max_token_life_seconds IS NOT NULL OR tenant_disabled)
-            UNION ALL
-            SELECT '{"admins_manage_workspaces": true}' FROM koder_id.org_setting
-            WHERE org_id = org AND admins_manage_workspaces
+            SELECT NULLIF(concat_ws(E'\n',
+                CASE WHEN max_token_life_seconds IS NOT NULL OR tenant_disabled THEN json_build_object(
+                    'max_token_life', max_token_life_seconds, 'tenant_disabled', tenant_disabled) END,
+                CASE WHEN admins_manage_workspaces THEN '{"admins_manage_workspaces": true}' END), '')
+            FROM koder_id.org_setting WHERE org_id = org
             UNION ALL
             SELECT json_build_object('mfa_roles', roles, 'from_unix', from_unix)::text
             FROM koder_id.mfa_policy WHERE org_id = org AND cardinality(roles) > 0

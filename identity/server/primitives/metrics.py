@@ -68,7 +68,7 @@ GROWTH = Gauge(
 )
 
 # The library's own `labels` takes a lock and checks its arguments, every time.
-calls = cache(CALLS.labels)
+calls, _commands, _events = cache(CALLS.labels), cache(COMMANDS.labels), cache(EVENTS.labels)
 
 _labelled_here: set[str] = set()
 
@@ -76,8 +76,8 @@ _labelled_here: set[str] = set()
 def count_changes(org_ids: list[int | None]) -> None:
     """Counts one committed transaction and its events. `org_ids` has the org of each event."""
     for org_id, count in collections.Counter(org_ids).items():
-        EVENTS.labels(_tenant(org_id)).inc(count)
-        COMMANDS.labels(_tenant(org_id)).inc()
+        _events(_tenant(org_id)).inc(count)
+        _commands(_tenant(org_id)).inc()
 
 
 def exposition() -> bytes:

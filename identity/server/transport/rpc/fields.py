@@ -1,6 +1,7 @@
 """Validates and normalizes every field of a request, by the rules in options.proto."""
 
 import unicodedata
+from functools import cache
 from typing import Any
 
 from google.protobuf.descriptor import FieldDescriptor
@@ -22,8 +23,7 @@ _MAX_TIMESTAMP = 253_402_300_799  # The end of the year 9999.
 
 def normalize(message: Message, prefix: str = "") -> None:
     """Validates a message, and trims and normalizes its text in place, so that equivalent text is equal."""
-    for field in message.DESCRIPTOR.fields:
-        rule = field.GetOptions().Extensions[options_pb2.rule]
+    for field, rule in _rules(message.DESCRIPTOR):
         name, value = prefix + field.name, getattr(message, field.name)
         if field.is_repeated:
             if len(value) > (max_items := rule.max_items or MAX_ITEMS):
@@ -36,6 +36,11 @@ def normalize(message: Message, prefix: str = "") -> None:
             setattr(message, field.name, value := normalized)
         if rule.required and not value and not isinstance(value, Message):
             raise errors.invalid(name, "be set")
+
+
+@cache
+def _rules(message_type: Any) -> list[tuple[Any, options_pb2.FieldRule]]:
+    return [(field, field.GetOptions().Extensions[options_pb2.rule]) for field in message_type.fields]
 
 
 def is_map(field: Any) -> bool:
