@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from identity import errors
-from identity.isolation.crossing import MAX_TEXT
+from identity.isolation.crossing_audit import MAX_TEXT
 from identity.scopes import Scope
 from identity.server.access.decision import may_override
 from identity.server.access.model import OWN_AUDIENCE, Credential

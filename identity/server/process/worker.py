@@ -25,7 +25,7 @@ with loading.quickly():
 
 # The worker's name in `top` and `pgrep`. A fork has its supervisor's command line.
 NAME = "identity-worker"
-_M_ARENA_MAX = -8  # From malloc.h.
+_M_ARENA_MAX, _M_MMAP_THRESHOLD, _M_TRIM_THRESHOLD = -8, -3, -1  # From malloc.h.
 
 
 def run(channel: socket.socket) -> NoReturn:
@@ -47,9 +47,18 @@ def _set_up_process() -> None:
     signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
     with suppress(OSError):
         Path("/proc/self/comm").write_text(NAME)
-    # glibc would keep freed memory in a separate arena for each of many threads.
-    if "MALLOC_ARENA_MAX" not in os.environ and hasattr(libc := ctypes.CDLL(None), "mallopt"):
+    _tune_malloc()
+
+
+def _tune_malloc() -> None:
+    """Keeps glibc from holding on to freed memory, unless the operator has set its variables."""
+    if not hasattr(libc := ctypes.CDLL(None), "mallopt"):
+        return
+    if "MALLOC_ARENA_MAX" not in os.environ:  # It would keep an arena for each of many threads.
         libc.mallopt(_M_ARENA_MAX, 1)
+    if "MALLOC_MMAP_THRESHOLD_" not in os.environ:  # It would keep each hash table that the cache outgrows.
+        libc.mallopt(_M_MMAP_THRESHOLD, 1 << 20)
+        libc.mallopt(_M_TRIM_THRESHOLD, 2 << 20)
 
 
 def _serve(channel: socket.socket) -> int:

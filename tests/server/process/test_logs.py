@@ -48,3 +48,13 @@ def test_no_token_password_or_local_variable_is_logged(log_format):
     assert "redis://:[redacted]@cache/0" in log
     assert "s3cret" not in log
     assert "hunter2" not in log
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs /dev/full")
+def test_a_log_that_cannot_be_written_fails_nothing():
+    program = PROGRAM.partition("thread = ")[0] + "print('went on')"
+    with open("/dev/full", "w") as full:
+        done = subprocess.run(
+            [sys.executable, "-c", program], env=environment(), stdout=subprocess.PIPE, stderr=full, text=True
+        )
+    assert done.stdout == "went on\n"

@@ -1,6 +1,8 @@
 """What every RPC gets from the interceptor, and the standard services."""
 
 import logging
+import os
+import sys
 import threading
 from types import SimpleNamespace
 
@@ -300,6 +302,19 @@ def test_a_secret_in_an_operators_reason_stays_out_of_the_audit_log(service):
     service.operator.crossing(f"leaked: {user.token}, revoking").GetUser(user_id=user.id)
     newest = str(user.ListAuditEvents().events[0].payload)
     assert "leaked: [redacted], revoking" in newest and user.token not in newest
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the batch policy is Linux's")
+@pytest.mark.parametrize(("chosen", "expected"), [("OTHER", "BATCH"), ("IDLE", "IDLE")])
+def test_a_calls_thread_takes_the_batch_policy_unless_the_operator_chose_another(chosen, expected):
+    def dispatch():
+        os.sched_setscheduler(0, getattr(os, f"SCHED_{chosen}"), os.sched_param(0))
+        threads.submit(lambda: seen.append(os.sched_getscheduler(0)))
+
+    threads, seen = CallThreads(1), []
+    threading.Thread(target=dispatch).start()
+    assert eventually(lambda: seen) == [getattr(os, f"SCHED_{expected}")]
+    threads.close()
 
 
 def test_a_calls_callback_runs_once_whether_it_is_added_before_or_after_the_end():

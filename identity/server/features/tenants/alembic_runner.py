@@ -6,9 +6,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sqlalchemy import StaticPool, create_engine
-from sqlalchemy.exc import DBAPIError
-
 from identity.server.features.tenants.roles import run
 from identity.server.features.tenants.rows import Tenant
 from identity.server.features.tenants.spaces import require_schema, session
@@ -42,6 +39,8 @@ def is_applied(url: str, tenant: Tenant, project: Path) -> bool:
 
 def cause(error: Exception) -> str:
     """Returns the error's first line, without the SQL and values that follow it."""
+    from sqlalchemy.exc import DBAPIError
+
     error = error.orig if isinstance(error, DBAPIError) and isinstance(error.orig, Exception) else error
     return first_line(error)[:MAX_ERROR] or type(error).__name__
 
@@ -49,6 +48,7 @@ def cause(error: Exception) -> str:
 @contextmanager
 def _tenant_config(url: str, tenant: Tenant, project: Path) -> Iterator["Config"]:
     from alembic.config import Config
+    from sqlalchemy import StaticPool, create_engine
 
     config = Config()
     config.set_main_option("script_location", str(project).replace("%", "%%"))

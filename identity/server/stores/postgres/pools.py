@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-from identity.isolation.crossing import audit_insert, require_admin_role, require_written
+from identity.isolation.crossing_audit import audit_insert, require_admin_role, require_written
 from identity.server.stores.postgres.heartbeat import Heartbeat
 from identity.server.stores.postgres.pool import Pool
 from identity.server.stores.postgres.sql import Sql

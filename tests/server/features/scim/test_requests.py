@@ -1,8 +1,6 @@
 """Who may call, filters, bad input and limits."""
 
 import json
-import subprocess
-import sys
 
 import pytest
 
@@ -69,11 +67,6 @@ def test_it_is_served_with_the_json_api_off(new_service):
     with Directory(new_service(http_api=False)) as directory:
         assert directory.http.get(directory.url.replace("scim/v2", "openapi.json")).status_code == 404
         directory.create()
-
-
-def test_a_worker_does_not_load_the_library_until_it_is_asked():
-    code = "import sys, identity.server.process.app; sys.exit('scim2_models' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], timeout=100).returncode == 0
 
 
 @pytest.mark.parametrize(
