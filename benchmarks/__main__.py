@@ -51,6 +51,7 @@ TRAFFIC = {
     "memory": memory.under_load,
     "large-org": large_org.at_the_limits,
     "upgrade": upgrade.one_replica_at_a_time,
+    "upgrade-embedded": upgrade.embedded_folder,
 }
 # These run afterwards, on the new side alone. Its worker is pinned, and its stores may use both cores.
 OTHERS = {

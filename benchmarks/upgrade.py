@@ -26,7 +26,7 @@ from identity.v1.workspace_pb2 import UpdateMemberRequest
 from identity.v1.workspace_pb2_grpc import WorkspaceServiceStub
 from tests.server.process.served import COMMAND, environment
 
-CALLERS, STAGE_SECONDS = 4, 4
+CALLERS, STAGE_SECONDS, PATIENCE_SECONDS = 4, 4, 30
 NOTES = ROOT / "docs/reference/upgrade-notes.md"
 OWNER_URL = "IDENTITY_OWNER_DATABASE_URL"
 
@@ -75,12 +75,36 @@ def _build_indexes(owner_url):
             connection.execute(statement)
 
 
-def one_replica_at_a_time(sides):
-    def call(n):
-        draws = random.Random(n)
-        while not done.is_set():
-            seen.extend((stage, each) for each in _outcomes(client, n, draws.randrange(host.users)))
+def _under_load(title, client, users, steps):
+    """Runs each step while the callers work, and reports their answers and their longest wait."""
 
+    def call(n):
+        draws, last = random.Random(n), time.monotonic()
+        while not done.is_set():
+            for outcome in _outcomes(client, n, draws.randrange(users)):
+                seen.append((stage, outcome))
+                waits.append(time.monotonic() - last)
+                last = time.monotonic()
+
+    done, seen, waits, stage = threading.Event(), [], [], "before"
+    with ThreadPoolExecutor(CALLERS) as pool:
+        callers = [pool.submit(call, 100 * org + 1) for org in range(1, CALLERS + 1)]
+        try:
+            for stage, step in ({"before": lambda: None} | steps).items():
+                began = time.monotonic()
+                step()
+                took = time.monotonic() - began
+                time.sleep(STAGE_SECONDS)
+                say(f"  {stage}, {took:.1f} s: {dict(Counter(each for at, each in seen[:] if at == stage))}")
+        finally:
+            done.set()
+    for each in callers:
+        each.result()
+    say(f"  The longest wait for an answer: {max(waits):.1f} s")
+    compare(f"{title}: right answers / all", [sum(each == "right" for _, each in seen)], [len(seen)], 1)
+
+
+def one_replica_at_a_time(sides):
     def start(side, address):
         own, folder = stack.enter_context(ExitStack()), stack.enter_context(tempfile.TemporaryDirectory())
         options = {"settings": settings, "cores": BOTH_CORES}
@@ -96,34 +120,34 @@ def one_replica_at_a_time(sides):
         subprocess.run([*COMMAND, "migrate"], env=env, check=True)
 
     steps = {
-        "before": lambda: None,
         "indexes": lambda: _build_indexes(owner_url),
         "migration": migrate,
         "first replica": lambda: replace(0),
         "second replica": lambda: replace(1),
     }
     addresses = [f"127.0.0.1:{free_port()}" for _ in range(2)]
-    done, seen, stage = threading.Event(), [], "before"
     with on_cores(BOTH_CORES), ExitStack() as stack:
         # This server holds the stores, and gets no calls.
         host = stack.enter_context(sides.start(RELEASE, cores=BOTH_CORES, copy="-upgraded"))
         settings = host.server.settings()
         owner_url = settings.pop(OWNER_URL)
         replicas = [start(RELEASE, address) for address in addresses]
-        with Client("ipv4:" + ",".join(addresses), secret(0)) as client, ThreadPoolExecutor(CALLERS) as pool:
-            callers = [pool.submit(call, 100 * org + 1) for org in range(1, CALLERS + 1)]
-            try:
-                for stage, step in steps.items():
-                    began = time.monotonic()
-                    step()
-                    took = time.monotonic() - began
-                    time.sleep(STAGE_SECONDS)
-                    outcomes = Counter(each for when, each in seen[:] if when == stage)
-                    say(f"  {stage}, {took:.1f} s: {dict(outcomes)}")
-            finally:
-                done.set()
-        for each in callers:
-            each.result()
-    compare(
-        "A rolling upgrade: right answers / all", [sum(each == "right" for _, each in seen)], [len(seen)], 1
-    )
+        with Client("ipv4:" + ",".join(addresses), secret(0)) as client:
+            _under_load("A rolling upgrade", client, host.users, steps)
+
+
+def embedded_folder(sides):
+    """A data folder has one server, so calls wait while the new release starts and migrates it."""
+
+    def restart():
+        stack.close()
+        arguments = old.server.data_dir, old.users, "--listen", address
+        stack.enter_context(serving(sides.checkouts[NEW], *arguments, cores=BOTH_CORES))
+
+    address = f"127.0.0.1:{free_port()}"
+    with on_cores(BOTH_CORES), ExitStack() as stack:
+        old = stack.enter_context(
+            sides.start(RELEASE, "--listen", address, cores=BOTH_CORES, copy="-embedded")
+        )
+        with Client(address, secret(0), timeout=PATIENCE_SECONDS, check_timeout=PATIENCE_SECONDS) as client:
+            _under_load("An embedded folder's upgrade", client, old.users, {"restart": restart})

@@ -63,9 +63,12 @@ class Cluster:
                 found.append(cursor.fetchall() if cursor.description else None)
         return found
 
+    def drop(self, name):
+        self.everywhere(f"DROP DATABASE IF EXISTS {name} WITH (FORCE)")
+
     def drop_all(self):
         for name in self._names:
-            self.everywhere(f"DROP DATABASE IF EXISTS {name} WITH (FORCE)")
+            self.drop(name)
 
     def _create(self, template):
         self._names.append(name := f"identity_test_{secrets.token_hex(8)}")

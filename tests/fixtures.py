@@ -116,6 +116,13 @@ def new_installation(new_database, role_url_of, citus):  # noqa: F811
     return create
 
 
+@pytest.fixture(scope="session", autouse=True)
+def roles_on_every_node(request):
+    """On a new Citus cluster, a test of a plain database would make the roles on the coordinator alone."""
+    if nodes_of(GIVEN_URL):
+        request.getfixturevalue("new_installation")
+
+
 @pytest.fixture(scope="session")
 def shared_service(new_installation, redis_url):
     shared = Service(new_installation(), redis_url)
@@ -130,7 +137,7 @@ def service(shared_service):
 
 
 @pytest.fixture
-def new_service(new_installation, redis_url):
+def new_service(new_installation, redis_url, citus):  # noqa: F811
     """A function that makes a service for this test alone. It takes settings by their field names."""
     made = []
 
@@ -141,6 +148,8 @@ def new_service(new_installation, redis_url):
     yield create
     for each in made:
         each.stop()
+        if citus:  # Each database keeps a process on every node.
+            citus.drop(conninfo_to_dict(each.installation.superuser_url)["dbname"])
 
 
 @pytest.fixture(scope="session")

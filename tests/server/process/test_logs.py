@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -53,7 +54,7 @@ def test_no_token_password_or_local_variable_is_logged(log_format):
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs /dev/full")
 def test_a_log_that_cannot_be_written_fails_nothing():
     program = PROGRAM.partition("thread = ")[0] + "print('went on')"
-    with open("/dev/full", "w") as full:
+    with Path("/dev/full").open("w") as full:
         done = subprocess.run(
             [sys.executable, "-c", program], env=environment(), stdout=subprocess.PIPE, stderr=full, text=True
         )
