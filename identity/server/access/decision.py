@@ -21,6 +21,7 @@ from identity.server.access.model import (
 
 PLACES = {"org": 0, "workspace": 1, "project": 2}  # The resources that are places, by index in a Place.
 
+READ_SYSTEM = Scope(Verb.READ, "system")
 _OVERRIDE = Scope(Verb.ADMIN, "system")
 
 
@@ -177,6 +178,10 @@ def listable(credential: Credential, asked: Scope, place: Place) -> list[int] | 
 def holds(credential: Credential, wanted: Iterable[Scope]) -> bool:
     """Returns whether the token itself has all these scopes, and so may hand them out."""
     return all(any(held.covers(scope) for held in credential.scopes) for scope in wanted)
+
+
+def may_read_system(credential: Credential) -> bool:
+    return credential.operator and holds(credential, [READ_SYSTEM])
 
 
 def may_override(credential: Credential) -> bool:

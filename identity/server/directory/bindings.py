@@ -99,11 +99,14 @@ def delete(
 
 
 def bar_user(tx: Transaction, place: Place, user_id: int, ids: Collection[int]) -> None:
-    """Keeps a former admin from any access by those of these bindings that are in the workspace."""
+    """Stops these bindings from giving the user access in a workspace, or anywhere in an org.
+
+    It deletes the user's own, and sets `barred_user_id` on a group's.
+    """
     if not ids:
         return
     values = {"workspace_id": place.workspace_id, "user_id": user_id, "ids": list(ids)}
-    made = f"workspace_id = :workspace_id AND id = {_IDS}"
+    made = f"id = {_IDS}" + (" AND workspace_id = :workspace_id" if place.workspace_id else "")
     # A binding has room to bar one user. For a second, it has to go.
     theirs = "user_id = :user_id OR barred_user_id <> :user_id"
     delete(tx, place.org_id, f"{made} AND ({theirs})", "maker_removed", **values)
@@ -121,9 +124,8 @@ def bar_user(tx: Transaction, place: Place, user_id: int, ids: Collection[int]) 
 
 
 def leave_org(tx: Transaction, org_id: int, user_id: int) -> None:
-    """Ends the groups and bindings of a user who has left an org."""
-    own = "user_id = :id OR (created_by = :id AND source_binding_id IS NOT NULL)"
-    delete(tx, org_id, own, "left_org", id=user_id)
+    """Deletes a user's own bindings and group memberships in an org. Use `cascade.leave_org`."""
+    delete(tx, org_id, "user_id = :id", "left_org", id=user_id)
     query = "DELETE FROM koder_id.group_member WHERE org_id = :org_id AND user_id = :id RETURNING group_id"
     for group_id in tx.column(query, org_id=org_id, id=user_id):
         tx.record("delete", "group_member", group_id, target_user_id=user_id, org_id=org_id, cause="left_org")

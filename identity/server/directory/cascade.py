@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
 from typing import Literal
@@ -10,7 +11,7 @@ from identity import errors
 from identity.isolation.settings import of_ids
 from identity.server.access import facts, roles
 from identity.server.access.locks import lock_user
-from identity.server.access.model import EVERYWHERE, Place
+from identity.server.access.model import EVERYWHERE, Place, Role
 from identity.server.access.system import SystemAccess
 from identity.server.access.transaction import Transaction
 from identity.server.directory import (
@@ -83,36 +84,52 @@ def end(tx: Transaction, made: Collection[Made], cause: str) -> list[Token]:
 
 
 def end_bindings(tx: Transaction, org_id: int, where: str, cause: str = "", /, **values: object) -> None:
-    """Deletes the org's bindings that match, and closes the ways back of those who were admins by them."""
+    """Deletes the org's bindings that match, and restricts the users who were admins by them."""
     makers = None
     for binding in bindings.delete(tx, org_id, where, cause, **values):
         if binding.user_id:
-            after_losing(tx, binding, binding.user_id)
+            after_binding_lost(tx, binding, binding.user_id)
         elif roles.manages(binding.role):
             # A group may be large, and only these members can have prepared anything.
             makers = tx.column(_MAKERS, org_id=org_id) if makers is None else makers
             for user_id in tx.column(_IN_GROUP, org_id=org_id, group_id=binding.group_id, ids=makers):
-                after_losing(tx, binding, user_id)
+                after_binding_lost(tx, binding, user_id)
+
+
+def end_derived_bindings(tx: Transaction, org_id: int, user_id: int) -> None:
+    """Deletes the bindings that a user made on the strength of an expiring one, which they no longer hold."""
+    end_bindings(tx, org_id, "created_by = :id AND source_binding_id IS NOT NULL", "left_org", id=user_id)
+
+
+def leave_org(tx: Transaction, org_id: int, user_id: int) -> None:
+    """Ends the groups and bindings of a user who has left an org, or was removed from it.
+
+    After a removal, the bindings that they made give them nothing even if they join again.
+    """
+    end_derived_bindings(tx, org_id, user_id)  # First, or they would go with no restriction of their holders.
+    bindings.leave_org(tx, org_id, user_id)
+    if user_id != tx.actor_id:
+        bindings.bar_user(tx, Place(org_id), user_id, _binding_ids(_all_made(tx, org_id, user_id)))
 
 
 def makers_among(tx: Transaction, org_id: int, user_ids: Iterable[int]) -> list[int]:
-    """Returns those of these users who can have prepared a way back."""
+    """Returns the given users who have minted for the org's service accounts, or made a binding in it."""
     return sorted(set(tx.column(_MAKERS, org_id=org_id)).intersection(user_ids))
 
 
-def after_losing(tx: Transaction, binding: bindings.RoleBinding, user_id: int) -> None:
-    """Closes the ways back of a user who no longer holds a binding, unless they are still an admin there."""
+def after_binding_lost(tx: Transaction, binding: bindings.RoleBinding, user_id: int) -> None:
+    """Restricts a user who has lost an admin's binding, unless something else still makes them an admin."""
     if roles.manages(binding.role) and not binding.project_id:
         left = facts.membership_at(tx, user_id, binding.place)
         if not roles.manages(left.role):
-            if bar_prepared(tx, binding.place, user_id):
+            if bar_from_own_bindings(tx, binding.place, user_id):
                 left = facts.membership_at(tx, user_id, binding.place)
             invitations.void_codes(tx, binding.place, user_id, above=roles.lasting_role(left))
             if not roles.manages(roles.lasting_role(left)):
-                bar(tx, binding.place, user_id)
+                restrict_former_admin(tx, binding.place, user_id)
 
 
-def bar_prepared(tx: Transaction, place: Place, user_id: int) -> bool:
+def bar_from_own_bindings(tx: Transaction, place: Place, user_id: int) -> bool:
     """Takes from a user the bindings in a workspace that they hold and made, even through a service account.
 
     It takes none if the user is the one who acts. Returns whether it took any.
@@ -121,8 +138,7 @@ def bar_prepared(tx: Transaction, place: Place, user_id: int) -> bool:
         return False
     held = bindings.held_by(tx, place.org_id, user_id, tx.now)
     if ids := {each.id for each in held if each.place.workspace_id == place.workspace_id}:
-        in_person = provenance.made_by(tx, [user_id], place.org_id)
-        ids &= {each.id for each in in_person | _through_accounts(tx, place.org_id, in_person)}
+        ids &= _binding_ids(_all_made(tx, place.org_id, user_id))
         bindings.bar_user(tx, place, user_id, ids)
     return bool(ids)
 
@@ -152,10 +168,19 @@ def _through_accounts(tx: Transaction, org_id: int, in_person: set[Made]) -> set
     return minted | provenance.descendants(tx, {made.key for made in minted}, org_id)
 
 
+def _all_made(tx: Transaction, org_id: int, user_id: int) -> set[Made]:
+    """Returns what a user made in an org, in person or through its service accounts."""
+    in_person = provenance.made_by(tx, [user_id], org_id)
+    return in_person | _through_accounts(tx, org_id, in_person)
+
+
+def _binding_ids(made: Iterable[Made]) -> set[int]:
+    return {each.id for each in made if each.kind == "role_binding"}
+
+
 def end_org_webhooks(tx: Transaction, org_id: int, user_id: int) -> None:
     """Deletes the org's webhooks that a user made, in person or through a service account's token."""
-    in_person = provenance.made_by(tx, [user_id], org_id)
-    org_webhooks.delete(tx, in_person | _through_accounts(tx, org_id, in_person), "maker_lost_role")
+    org_webhooks.delete(tx, _all_made(tx, org_id, user_id), "maker_lost_role")
 
 
 def live_tokens(tx: Transaction, made: Iterable[Made]) -> list[Token]:
@@ -169,8 +194,10 @@ def live_tokens(tx: Transaction, made: Iterable[Made]) -> list[Token]:
     return sorted(live, key=lambda token: token.created_unix)
 
 
-def bar(tx: Transaction, place: Place, user_id: int, *, everywhere: bool = False) -> list[Token]:
-    """Closes the ways back of a user who no longer manages a place. Hold its org's lock.
+def restrict_former_admin(
+    tx: Transaction, place: Place, user_id: int, *, everywhere: bool = False
+) -> list[Token]:
+    """Stops a former admin of a place from regaining access through what they made. Hold its org's lock.
 
     The service-account tokens that the user may still hold keep working, but give nobody a role there any
     more, and their invitations to it are revoked. Returns those tokens.
@@ -183,7 +210,7 @@ def bar(tx: Transaction, place: Place, user_id: int, *, everywhere: bool = False
     if not place.workspace_id:
         org_webhooks.delete(tx, in_person | made, "maker_lost_role")
     elif user_id != tx.actor_id:
-        bindings.bar_user(tx, place, user_id, [m.id for m in in_person | made if m.kind == "role_binding"])
+        bindings.bar_user(tx, place, user_id, _binding_ids(in_person | made))
     place_id = EVERYWHERE if everywhere else place.innermost[1]
     workloads.bar(tx, {each.key for each in made if each.kind == "workload"}, place_id)
     tokens = live_tokens(tx, made)
@@ -200,9 +227,17 @@ def bar(tx: Transaction, place: Place, user_id: int, *, everywhere: bool = False
             tx.invalidate_cache(tags.user(token.user_id))
     if ids := [each.id for each in made if each.kind == "invitation"]:
         for invitation in invitations.select(tx, place, _IDS, ids=ids):
-            if everywhere or place.workspace_id or invitation.admits:
+            if everywhere or place.workspace_id or _rests_on_org_role(tx, invitation):
                 invitations.revoke(tx, place.org_id, invitation.id, "minter_removed")
     return tokens
+
+
+def _rests_on_org_role(tx: Transaction, invitation: invitations.Invitation) -> bool:
+    """Returns whether only the inviter's role in the org can make the invitation work, wholly or in part."""
+    if invitation.admits:
+        return True
+    in_workspace = replace(facts.membership_at(tx, invitation.user_id, invitation.place), org_role=Role.NONE)
+    return not roles.manages(roles.lasting_role(in_workspace))
 
 
 def schedule(tx: Transaction, user_id: int, cause: Cause, source_ids: Collection[int] = ()) -> None:

@@ -11,7 +11,12 @@ from identity.server.access.policy_exceptions import Exempt
 from identity.server.access.transaction import Change, Transaction
 from identity.server.directory import bindings, cascade, places, scim_records
 from identity.server.directory.deactivation import pass_on_workspaces
-from identity.server.directory.memberships import before_operator_leaves, record_departure
+from identity.server.directory.memberships import (
+    ORGS_OF_USER,
+    before_operator_leaves,
+    has_another_owner,
+    record_departure,
+)
 from identity.server.directory.past_windows import remember_window
 from identity.server.directory.restore_records import (
     park_org_members,
@@ -23,7 +28,6 @@ from identity.server.directory.workspaces import delete_workspaces, in_grants
 from identity.server.primitives.clock import DAY
 from identity.server.stores.cache import tags
 
-_LIVE_ORGS = "SELECT org_id FROM koder_id.org_member WHERE user_id = :id"
 _PARKED_ORGS = "SELECT org_id FROM koder_id.parked_member WHERE user_id = :id"
 _DEACTIVATED_IN = "SELECT org_id FROM koder_id.deactivated_member WHERE user_id = :id AND workspace_id = 0"
 _WORKSPACES = """
@@ -49,12 +53,12 @@ MAX_RETENTION = 366 * DAY
 def delete_user(tx: CallerTransaction, user_id: int) -> None:
     """Deletes a user. The user must be locked, so that nobody can add them to anything meanwhile."""
     # Deleted orgs are locked too: an org's restore must see this user either live throughout, or deleted.
-    org_ids = sorted(tx.column(f"{_LIVE_ORGS} UNION {_PARKED_ORGS} UNION {_DEACTIVATED_IN}", id=user_id))
+    org_ids = sorted(tx.column(f"{ORGS_OF_USER} UNION {_PARKED_ORGS} UNION {_DEACTIVATED_IN}", id=user_id))
     for org_id in org_ids:
         lock_org(tx, org_id)
     before_operator_leaves(tx, user_id)
     workspaces = tx.run(_WORKSPACES, id=user_id)
-    for org_id in sorted(tx.column(_LIVE_ORGS, id=user_id)):
+    for org_id in sorted(tx.column(ORGS_OF_USER, id=user_id)):
         with tx.inside(org_id, Exempt.LEAVING):
             if tx.value(f"{_OTHER_IN_ORG} LIMIT 1", org_id=org_id, id=user_id):
                 _leave(tx, org_id, user_id, [row for row in workspaces if row.org_id == org_id])
@@ -73,6 +77,7 @@ def delete_user(tx: CallerTransaction, user_id: int) -> None:
         if not facts.locate(tx, ("org", org_id)):
             with tx.inside(org_id, Exempt.LEAVING):
                 cascade.end_org_webhooks(tx, org_id, user_id)
+                cascade.end_derived_bindings(tx, org_id, user_id)
     mark_deleted(tx, [user_id])
 
 
@@ -110,7 +115,7 @@ def parked_role(tx: Transaction, org_id: int, user_id: int) -> Role:
     return Role.stored(tx.value(query, org_id=org_id, id=user_id))
 
 
-def remove_deleted_member(tx: Transaction, org_id: int, user_id: int) -> None:
+def remove_inactive_member(tx: Transaction, org_id: int, user_id: int) -> None:
     """Keeps a deleted or deactivated user from coming back into the org."""
     pass_on_workspaces(tx, org_id, user_id)
     scim_records.delete_record(tx, org_id, user_id)
@@ -120,12 +125,12 @@ def remove_deleted_member(tx: Transaction, org_id: int, user_id: int) -> None:
         org_id=org_id,
         id=user_id,
     )
-    bindings.leave_org(tx, org_id, user_id)
+    cascade.leave_org(tx, org_id, user_id)
     record_departure(tx, org_id, user_id)
 
 
 def _leave(tx: Transaction, org_id: int, user_id: int, workspaces: list[Any]) -> None:
-    if not tx.value(f"{_OTHER_IN_ORG} AND role = 'owner' LIMIT 1", org_id=org_id, id=user_id):
+    if not has_another_owner(tx, org_id, user_id):
         raise _only_owner("org", org_id, "make another owner")
     owned = [row.workspace_id for row in workspaces if row.role == "owner"]
     joined = [row.workspace_id for row in workspaces if row.role != "owner"]

@@ -9,7 +9,7 @@ from identity.server.access.derivation import Wanted
 from identity.server.access.transaction import Transaction
 from identity.server.directory import minting
 from identity.server.directory.minting import Derived
-from identity.server.directory.revocation import revoke_tokens
+from identity.server.directory.revocation import revoke_matching
 from identity.server.directory.users import get_user
 from identity.server.stores.postgres.sql import Sql
 
@@ -17,10 +17,6 @@ MAX_DEVICES = 100
 
 SELECT = "SELECT id, user_id, org_id, name, platform, created_unix, revoked_unix FROM koder_id.device"
 
-_LIVE_TOKENS = """
-SELECT id FROM koder_id.token
-WHERE user_id = :user_id AND device_id = :id AND revoked_unix IS NULL AND expires_unix > :now
-"""
 
 _MINT = Scope(Verb.WRITE, "credentials", SELF)
 
@@ -72,8 +68,7 @@ def revoke_device(tx: Transaction, device: Device, *, org_id: int | None = None,
         device = replace(device, revoked_unix=tx.now)
         tx.update("device", device.key, {"revoked_unix": tx.now})
         tx.record("delete", "device", device.id, target_user_id=device.user_id, org_id=org_id, **payload)
-    live = tx.column(_LIVE_TOKENS, **device.key, now=tx.now)
-    revoke_tokens(tx, device.user_id, live, cause="device_revoked")
+    revoke_matching(tx, device.user_id, "device_id = :id", "device_revoked", id=device.id)
     return device
 
 

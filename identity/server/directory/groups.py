@@ -66,7 +66,7 @@ def remove_members(tx: CallerTransaction, group_id: int, user_ids: Collection[in
             made = "created_by = ANY (CAST(:ids AS bigint[])) AND source_binding_id = :id"
             cascade.end_bindings(tx, org_id, made, "source_ended", ids=removed, id=binding.id)
         for user_id in removed if len(removed) <= _FEW else cascade.makers_among(tx, org_id, removed):
-            cascade.after_losing(tx, binding, user_id)
+            cascade.after_binding_lost(tx, binding, user_id)
     return removed
 
 

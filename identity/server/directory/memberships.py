@@ -11,7 +11,7 @@ from identity.server.access import facts, roles
 from identity.server.access.caller_transaction import CallerTransaction
 from identity.server.access.model import Place, Role
 from identity.server.access.transaction import Change, Transaction
-from identity.server.directory import bindings, cascade, scim_records
+from identity.server.directory import cascade, scim_records
 from identity.server.directory.invitations import void_codes
 from identity.server.directory.operators import require_another_operator, require_person
 from identity.server.directory.users import User, is_active, profiles
@@ -20,6 +20,7 @@ from identity.server.stores.cache import tags
 from identity.server.stores.postgres.sql import Sql
 
 MAX_NAMED_TOKENS = 500
+ORGS_OF_USER = "SELECT org_id FROM koder_id.org_member WHERE user_id = :id"
 
 
 @dataclass(frozen=True)
@@ -141,10 +142,7 @@ class MemberTable:
         tx.record("update", self.table, place_id, target_user_id=user_id, role=new)
         tx.invalidate_cache(tags.user(user_id))
         if new < old and not roles.manages(new):
-            if roles.manages(old):
-                cascade.bar(tx, self._place(tx, place_id), user_id)
-            else:  # They may have stepped down from admin first.
-                cascade.bar_prepared(tx, self._place(tx, place_id), user_id)
+            self._restrict(tx, place_id, user_id, old)
 
     def remove(self, tx: Transaction, place_id: int, user_id: int) -> None:
         """Removes a member, and closes their ways back."""
@@ -157,17 +155,21 @@ class MemberTable:
             id=user_id,
         )
         if self.kind == "org":
-            bindings.leave_org(tx, place_id, user_id)
+            cascade.leave_org(tx, place_id, user_id)
             scim_records.delete_record(tx, place_id, user_id)
             record_departure(tx, place_id, user_id)
         else:
             tx.record("delete", self.table, place_id, target_user_id=user_id)
             void_codes(tx, self._place(tx, place_id), user_id)
-            if roles.manages(Role.stored(role)):
-                cascade.bar(tx, self._place(tx, place_id), user_id)
-            else:
-                cascade.bar_prepared(tx, self._place(tx, place_id), user_id)
+            self._restrict(tx, place_id, user_id, Role.stored(role))
         tx.invalidate_cache(tags.user(user_id))
+
+    def _restrict(self, tx: Transaction, place_id: int, user_id: int, old: Role) -> None:
+        """Keeps a user who was demoted below admin, or removed, from regaining access by what they made."""
+        if roles.manages(old):
+            cascade.restrict_former_admin(tx, self._place(tx, place_id), user_id)
+        else:  # They may have stepped down from admin first.
+            cascade.bar_from_own_bindings(tx, self._place(tx, place_id), user_id)
 
     def _insert(self, sql: Sql, rows: Collection[tuple[int, int, str, float]]) -> None:
         if self.kind == "org":
@@ -215,8 +217,13 @@ def _members(rows: Sequence[_Row], users: Mapping[int, User]) -> list[Member]:
     ]
 
 
+def has_another_owner(sql: Sql, org_id: int, user_id: int) -> bool:
+    query = "SELECT 1 FROM koder_id.org_member WHERE org_id = :org_id AND role = 'owner' AND user_id <> :id"
+    return bool(sql.value(f"{query} LIMIT 1", org_id=org_id, id=user_id))
+
+
 def shares_an_org(tx: CallerTransaction, user_id: int) -> bool:
-    own = tx.all(Place, "SELECT org_id FROM koder_id.org_member WHERE user_id = :id", id=tx.user_id)
+    own = tx.all(Place, ORGS_OF_USER, id=tx.user_id)
     query = "SELECT 1 FROM koder_id.org_member WHERE user_id = :id AND org_id = ANY (CAST(:own AS bigint[]))"
     with tx.visible_orgs(own) as org_ids:
         return bool(tx.value(query, id=user_id, own=org_ids))
@@ -228,7 +235,8 @@ def record_departure(tx: Transaction, org_id: int, user_id: int, **payload: Any)
     The event names the service-account tokens that they may still hold.
     """
     void_codes(tx, Place(org_id), user_id)
-    held = [token.id for token in cascade.bar(tx, Place(org_id), user_id, everywhere=True)]
+    cascade.end_derived_bindings(tx, org_id, user_id)
+    held = [token.id for token in cascade.restrict_former_admin(tx, Place(org_id), user_id, everywhere=True)]
     named: dict[str, Any] = {"account_token_ids": held[:MAX_NAMED_TOKENS]} if held else {}
     tx.record("delete", "org_member", org_id, target_user_id=user_id, org_id=org_id, **named, **payload)
 

@@ -10,11 +10,13 @@ from dataclasses import dataclass
 from typing import Literal
 
 from identity import errors
+from identity.isolation.settings import of_org
 from identity.server.access import facts
 from identity.server.access.caller_transaction import CallerTransaction
 from identity.server.access.locks import lock_org
 from identity.server.access.model import Credential
 from identity.server.access.transaction import Transaction
+from identity.server.directory.domains import Domain
 from identity.server.directory.tokens import Token
 from identity.server.primitives.clock import DAY
 from identity.server.stores.postgres.sql import Sql
@@ -98,15 +100,19 @@ def record(tx: CallerTransaction, kind: Kind, id_: int, org_id: int = 0, *, owne
     _insert(tx, [made])
 
 
-def record_claim(tx: Transaction, link_id: int, source: Key) -> None:
+def record_claim(tx: Transaction, link_id: int, domain: Domain) -> None:
     """Records that a domain's assignment made this identity link of the open user's."""
+    if not (assigned_by := domain.created_by):  # The operator was purged, and only this record has their id.
+        with tx.scoped(of_org(domain.org_id)):
+            query = "SELECT user_id FROM koder_id.provenance WHERE org_id = :org_id AND id = :id"
+            assigned_by = tx.value(query, org_id=domain.org_id, id=domain.id) or 0
     made = Made(
         kind="identity_link",
         user_id=tx.user_id,
         id=link_id,
         org_id=None,
-        made_by=source[0],
-        source_id=source[1],
+        made_by=assigned_by,
+        source_id=domain.id,
         created_unix=tx.now,
     )
     _insert(tx, [made])

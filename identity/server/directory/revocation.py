@@ -32,6 +32,13 @@ def revoke_tokens(
     return revoked
 
 
+def revoke_matching(tx: Transaction, user_id: int, where: str, cause: str, /, **values: object) -> None:
+    """Like `revoke_tokens`, for the user's live tokens that match a condition."""
+    query = f"""SELECT id FROM koder_id.token
+        WHERE user_id = :user_id AND revoked_unix IS NULL AND expires_unix > :now AND {where}"""
+    revoke_tokens(tx, user_id, tx.column(query, user_id=user_id, now=tx.now, **values), cause=cause)
+
+
 def revoke_each(tx: Transaction, keys: Iterable[TokenKey], *, cause: str) -> list[Token]:
     """Like `revoke_tokens`, for the tokens of several users."""
     ids = defaultdict(list)

@@ -1,5 +1,6 @@
 """The user table: reads users and profiles, creates users, and marks users as deleted."""
 
+import secrets
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -54,6 +55,22 @@ def create_user(tx: Transaction, user: User) -> None:
     """Creates a person or a service account."""
     _insert(tx, [user])
     tx.record("create", "user", user.id, target_user_id=user.id)
+
+
+def create_person(tx: Transaction, display_name: str, email: str) -> None:
+    """Creates the open user with a random handle. Handles are public, so nothing personal goes into one."""
+    create_user(
+        tx, User(tx.user_id, f"user-{secrets.token_hex(5)}", display_name, email=email, created_unix=tx.now)
+    )
+
+
+def set_email(tx: Transaction, email: str) -> None:
+    """Replaces the open user's address, which may be empty. The serving role cannot do this."""
+    if old := get_user(tx, tx.user_id).email:
+        EMAILS.free(tx, old, tx.user_id)
+    if email:
+        EMAILS.claim(tx, email, tx.user_id)
+    tx.update("user", {"id": tx.user_id}, {"email": email})
 
 
 def create_users(tx: Transaction, users: Collection[User]) -> None:

@@ -14,13 +14,10 @@ from identity.server.access.fact_rows import confinement
 from identity.server.access.model import Credential, RateCounter
 from identity.server.access.transaction import Transaction
 from identity.server.directory import provenance
-from identity.server.directory.revocation import revoke_tokens
+from identity.server.directory.revocation import revoke_matching
 from identity.server.directory.tokens import stored
 
-_BOUGHT = """
-SELECT id FROM koder_id.token WHERE user_id = :user_id AND revoked_unix IS NULL AND expires_unix > :now
-    AND kind = 'session' AND labels ->> 'workload_id' = :id
-"""
+_BOUGHT = "kind = 'session' AND labels ->> 'workload_id' = :id"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,8 +95,7 @@ def delete(tx: Transaction, user_id: int, workload_id: int, **payload: object) -
     query = "DELETE FROM koder_id.workload WHERE user_id = :user_id AND id = :id RETURNING service_org_id"
     for org_id in tx.column(query, user_id=user_id, id=workload_id):
         _record(tx, "delete", org_id, user_id, workload_id, **payload)
-        bought = tx.column(_BOUGHT, user_id=user_id, id=str(workload_id), now=tx.now)
-        revoke_tokens(tx, user_id, bought, cause="workload_deleted")
+        revoke_matching(tx, user_id, _BOUGHT, "workload_deleted", id=str(workload_id))
 
 
 def bar(tx: Transaction, keys: Collection[tuple[int, int]], place_id: int) -> None:

@@ -106,14 +106,28 @@ def test_what_an_expiring_admin_binds_ends_no_later(service, team, guest):
     assert (role_in(team, guest), role_in(team, team.viewer)) == (HIDDEN, VIEWER)
 
 
-@pytest.mark.parametrize("how", [*WAYS_TO_LOSE, "removed from the org"])
-def test_what_an_expiring_admin_bound_ends_early_with_their_binding_at_any_depth(team, guest, how):
+@pytest.mark.parametrize(
+    "how", [*WAYS_TO_LOSE, "removed from the org", "user deleted", "deleted with the org away"]
+)
+def test_what_an_expiring_admin_bound_ends_early_with_their_binding_at_any_depth(service, team, guest, how):
     lose = admin_by_binding(team, guest, how, **FOR_AN_HOUR)
     bind(team, guest, user_id=team.viewer.id, role=ADMIN)
     bind(team, team.viewer, user_id=team.member.id, role=ADMIN)
     assert role_in(team, team.member) == ADMIN
-    team.owner.RemoveOrgMember(org_id=team.org_id, user_id=guest.id) if how not in WAYS_TO_LOSE else lose()
-    assert [role_in(team, each) for each in (guest, team.viewer, team.member)] == [HIDDEN, VIEWER, MEMBER]
+    if how in WAYS_TO_LOSE:
+        lose()
+    elif how == "removed from the org":
+        team.owner.RemoveOrgMember(org_id=team.org_id, user_id=guest.id)
+    elif how == "user deleted":
+        guest.DeleteUser()
+    else:
+        team.owner.DeleteOrg(org_id=team.org_id)
+        guest.DeleteUser()
+        service.operator.RestoreOrg(org_id=team.org_id)
+    assert role_in(team, guest) == (
+        "UNAUTHENTICATED" if "deleted" in how and how not in WAYS_TO_LOSE else HIDDEN
+    )
+    assert [role_in(team, each) for each in (team.viewer, team.member)] == [VIEWER, MEMBER]
 
 
 def test_an_expiring_admin_gives_no_membership_and_no_invitation(team, guest, where, bob):
@@ -226,6 +240,24 @@ def test_bindings_that_an_admin_prepared_are_no_way_back(team, where, how, steps
     left = VIEWER if how == "demoted" else HIDDEN
     assert role_in(team, admin) == role_of(admin, project_id=team.project_id) == left
     assert role_in(team, team.viewer) == ADMIN
+
+
+@pytest.mark.parametrize(("who", "left"), [("owner", HIDDEN), ("admin", ADMIN)])
+def test_a_groups_binding_is_no_way_back_after_a_removal_from_the_org(service, team, who, left):
+    admin, group_id = team.admin, new_group(team, team.viewer)
+    bind(team, admin, group_id=group_id, role=ADMIN)
+    getattr(team, who).RemoveOrgMember(org_id=team.org_id, user_id=admin.id)
+    service.operator.AddOrgMember(org_id=team.org_id, user_id=admin.id, role=MEMBER)
+    team.owner.AddGroupMember(org_id=team.org_id, group_id=group_id, user_id=admin.id)
+    assert (role_in(team, admin), role_in(team, team.viewer)) == (left, ADMIN)
+
+
+def test_an_invitation_that_rests_on_the_orgs_setting_is_no_way_back_for_a_demoted_org_admin(team, guest):
+    let_admins_manage(team)
+    bot = mint(guest, new_account(team.owner, team.org_id, role=ADMIN), ["admin:workspace"])
+    accept = invite_to_workspace(bot, team.workspace_id, guest, ADMIN)
+    team.owner.UpdateOrgMember(org_id=team.org_id, user_id=guest.id, role=MEMBER)
+    assert (outcome(accept), role_in(team, guest)) == ("NOT_FOUND", HIDDEN)
 
 
 def test_a_binding_that_already_bars_one_user_ends_when_it_must_bar_another(team, where):

@@ -41,6 +41,19 @@ def test_a_locked_out_last_owner_leaves_the_org_to_its_senior_person(service, ha
     assert service.sql(owners, handed) == [(admin.id,)] and outcome(bob.DeleteUser) == "OK"
 
 
+@pytest.mark.parametrize("all_suspended", [False, True])
+def test_a_suspended_person_becomes_the_owner_only_if_nobody_is_active(service, handed, bob, all_suspended):
+    member, admin = service.user(), service.user()
+    service.operator.AddOrgMember(org_id=handed, user_id=member.id, role=MEMBER)
+    service.operator.AddOrgMember(org_id=handed, user_id=admin.id, role=ADMIN)
+    for user in (admin, member)[: 1 + all_suspended]:
+        service.operator.SuspendUser(user_id=user.id)
+    allow_only_the_office(service, handed)
+    bob.RemoveOrgMember(org_id=handed, user_id=bob.id)
+    owners = "SELECT user_id FROM koder_id.org_member WHERE org_id = %s AND role = 'owner'"
+    assert service.sql(owners, handed) == [((admin if all_suspended else member).id,)]
+
+
 def test_with_no_other_person_the_org_is_deleted(service, handed, bob):
     allow_only_the_office(service, handed)
     bob.RemoveOrgMember(org_id=handed, user_id=bob.id)

@@ -276,15 +276,23 @@ class Model:
         group.members.remove(user)
         self.end([each for each in self.live(Binding) if each.subject is group], actor, [user])
 
-    def leave_org(self, org, user):
+    def end_derived(self, user, actor, org=None):
+        """Ends what a user granted on the strength of an expiring binding."""
+        derived = [each for each in self.live(Binding) if each.source and each.token.user is user]
+        self.end([each for each in derived if org in (None, each.place.org)], actor)
+
+    def leave_org(self, org, user, actor):
+        self.end_derived(user, actor, org)
         del org.roles[user]
         for group in self.live(Group):
             if group.org is org and user in group.members:
                 group.members.remove(user)
         for each in self.live(Binding):
-            own = each.subject is user or (each.source and each.token.user is user)
+            own = each.subject is user
             each.deleted = bool((own and each.place.org is org) or (each.source and each.source.deleted))
         for workspace in self.every(Workspace):
+            if workspace.org is org:
+                self.bar(user, workspace, actor)
             if workspace.org is org and workspace.roles.pop(user, 0) == OWNER and not workspace.deleted:
                 workspace.deleted = not self.pass_on(workspace)
 

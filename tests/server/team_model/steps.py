@@ -119,6 +119,7 @@ class Steps:
         ids = {each.id for each in owned}
         shared = any(e[0] in ids and e[2] != user.id for org in self.orgs for e in model.review(org))
         if self.call(None, "DeleteUser", "FAILED_PRECONDITION" if shared else "OK", **named(user)):
+            model.end_derived(user, None)
             for each in (user, *owned, *(token for token in model.live(Token) if token.user is user)):
                 each.deleted = True
             for each in owned:
@@ -162,7 +163,7 @@ class Steps:
         user = self.pick(each for each in org.roles if each is not org.founder)
         actor = org.founder if user.deleted else self.pick([org.founder, user])
         self.call(actor, "RemoveOrgMember", **named(org), **named(user))
-        self.model.leave_org(org, user)
+        self.model.leave_org(org, user, actor)
 
     def toggle_setting(self):
         org = self.pick(self.orgs)

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from identity.scopes import MAX_ID
 from identity.server.access.caller_transaction import CallerTransaction
 from identity.server.access.model import Role
 from identity.server.directory import bindings
@@ -72,22 +73,29 @@ def page(tx: CallerTransaction, workspace_id: int, user_id: int) -> Listing[Entr
 
 
 def _memberships(tx: CallerTransaction, workspace_id: int, user_id: int, after: Key) -> Iterable[Entry]:
-    org_id, limit = tx.place.org_id, tx.caller.page.limit
     rows: Iterable[tuple[int, int, str]]
     if user_id:
-        held = roles_in_org(tx, org_id, user_id)
+        held = roles_in_org(tx, tx.place.org_id, user_id)
         rows = [(id_, user_id, role) for id_, role in held if workspace_id in (0, id_)]
     else:
-        # Each workspace has at least its owner, so this many of them fill a page.
-        ids = (
-            [workspace_id]
-            if workspace_id
-            else tx.column(_WORKSPACES, org_id=org_id, first=after[0], limit=limit + 1)
-        )
-        rows = members_of(tx, ids, (after[0], 2**63 - 1 if after[1] else after[2]), limit)
+        rows = _members(tx, workspace_id, (after[0], MAX_ID if after[1] else after[2]))
     return [
         Entry(workspace_id=id_, user_id=member_id, role=Role.stored(role)) for id_, member_id, role in rows
     ]
+
+
+def _members(tx: CallerTransaction, workspace_id: int, after: tuple[int, int]) -> list[tuple[int, int, str]]:
+    limit = tx.caller.page.limit
+    if workspace_id:
+        return members_of(tx, [workspace_id], after, limit)
+    # One batch usually fills the page. But a workspace whose owner is deactivated may have no member.
+    found, first, batch = list[tuple[int, int, str]](), after[0], limit + 1
+    while True:
+        ids = tx.column(_WORKSPACES, org_id=tx.place.org_id, first=first, limit=batch)
+        found += members_of(tx, ids, after, limit - len(found))
+        if len(found) >= limit or len(ids) < batch or ids[-1] == MAX_ID:
+            return found
+        first, batch = ids[-1] + 1, 2 * batch
 
 
 def _bindings(tx: CallerTransaction, workspace_id: int, user_id: int, after: Key) -> list[Entry]:

@@ -7,7 +7,6 @@ from dataclasses import replace
 import jwt
 
 from identity import errors
-from identity.scopes import Scope, Verb
 from identity.server.access import decision, facts
 from identity.server.access.audit_log import iso_time
 from identity.server.access.cached import CachedFacts
@@ -21,12 +20,9 @@ from identity.server.access.token_prefixes import could_be_imported
 from identity.server.directory import tokens, users
 from identity.server.primitives import token_format as secrets
 
-_READ_SYSTEM = Scope(Verb.READ, "system")
-
 
 def may_be_told(credential: Credential) -> bool:
-    for_this_api = credential.audience in ("", OWN_AUDIENCE)
-    return for_this_api and credential.operator and decision.holds(credential, [_READ_SYSTEM])
+    return credential.audience in ("", OWN_AUDIENCE) and decision.may_read_system(credential)
 
 
 class InvalidTokens:
@@ -39,13 +35,13 @@ class InvalidTokens:
         user_id, presented, secret = 0, None, secrets.as_sent(secret)
         with suppress(errors.Unauthenticated):
             user_id, presented = self._cached.parse(secret, fresh=True)
-        with self._gate.read(replace(caller, scope=_READ_SYSTEM), RowsOf(user_id)) as tx:
+        with self._gate.read(replace(caller, scope=decision.READ_SYSTEM), RowsOf(user_id)) as tx:
             if presented and not user_id:
                 user_id = tokens.imported_for(tx, presented.digest) or 0
             return _causes(tx, user_id, presented, audience) if presented else _unreadable(secret, tx.now)
 
     def of_user(self, caller: Caller, user_id: int) -> str:
-        with self._gate.read(replace(caller, scope=_READ_SYSTEM), RowsOf(user_id)) as tx:
+        with self._gate.read(replace(caller, scope=decision.READ_SYSTEM), RowsOf(user_id)) as tx:
             return _joined(_owners_state(tx, user_id))
 
 

@@ -8,7 +8,7 @@ from identity.server.access import decision, facts, roles
 from identity.server.access.caller import Caller
 from identity.server.access.caller_transaction import CallerTransaction
 from identity.server.access.gate import Gate
-from identity.server.access.model import Credential, Place
+from identity.server.access.model import Place
 from identity.server.access.targets import OWN
 from identity.server.directory.memberships import shares_an_org
 from identity.server.directory.names import HANDLES, ORG_SLUGS, project_slugs, workspace_slugs
@@ -16,8 +16,6 @@ from identity.server.directory.users import profiles
 from identity.server.primitives import normalize
 
 Found = TypeVar("Found")
-
-_READ_SYSTEM = Scope(Verb.READ, "system")
 
 
 class NameResolver:
@@ -46,8 +44,8 @@ class NameResolver:
     def _resolve(self, caller: Caller, find: Callable[[CallerTransaction], Found | None]) -> Found:
         """Runs `find` as the caller. An operator override is used only if that finds nothing."""
         callers = [replace(caller, scope=Scope(Verb.READ, "user"), reason=None)]
-        if _may_read_system(caller.credential):
-            callers.append(replace(caller, scope=_READ_SYSTEM))
+        if decision.may_read_system(caller.credential):
+            callers.append(replace(caller, scope=decision.READ_SYSTEM))
         for each in callers:
             with self._gate.read(each, OWN, roles.ANY_TOKEN) as tx:
                 if found := find(tx):
@@ -72,11 +70,7 @@ def _place(tx: CallerTransaction, slugs: list[str]) -> Place | None:
     if not roles.may_resolve(membership, tx.now) or (confinement and not confinement.covers(place)):
         return None
     # An operator's second try overrides, so that they can name the org whose policy they must repair.
-    if _may_read_system(tx.credential):
+    if decision.may_read_system(tx.credential):
         return place if tx.within_policy([place]) else None
     decision.require_policy(tx.credential, "org", membership, tx.context)
     return place
-
-
-def _may_read_system(credential: Credential) -> bool:
-    return credential.operator and decision.holds(credential, [_READ_SYSTEM])

@@ -13,12 +13,12 @@ from identity.server.access.model import Place, Role
 from identity.server.access.roles import BY_SENIORITY
 from identity.server.access.targets import MemberOf
 from identity.server.directory import cascade
-from identity.server.directory.deletion import delete_org, parked_role, remove_deleted_member, was_handed
-from identity.server.directory.memberships import ORG_MEMBERS, Member
+from identity.server.directory.deletion import delete_org, parked_role, remove_inactive_member, was_handed
+from identity.server.directory.memberships import ORG_MEMBERS, Member, has_another_owner
 from identity.server.directory.service_account_lookup import AccountLookup
 from identity.server.directory.service_accounts import delete_account
 from identity.server.directory.tokens import Token
-from identity.server.directory.users import profiles
+from identity.server.directory.users import is_active, profiles
 from identity.server.directory.workspaces import leave_org
 from identity.server.primitives.paging import Listing
 
@@ -67,10 +67,10 @@ class OrgMembers:
             tx,
             found,
         ):
-            role, deleted = found
+            role, inactive = found
             allowed = not leaving or tx.override or bool(tx.within_policy([tx.place]))
             roles.require_may_change_org_role(tx.role, role, Role.NONE)
-            if role == Role.OWNER and not deleted and not _has_another_owner(tx, user_id):
+            if role == Role.OWNER and not inactive and not has_another_owner(tx, org_id, user_id):
                 if allowed or not was_handed(tx, org_id, user_id):
                     raise _last_owner()
                 if not _pass_on(tx, user_id):
@@ -81,8 +81,8 @@ class OrgMembers:
             if is_own_account:
                 delete_account(tx, org_id, user_id)
             revoked = cascade.end(tx, made, "minter_removed") if revoke else []
-            if deleted:
-                remove_deleted_member(tx, org_id, user_id)
+            if inactive:
+                remove_inactive_member(tx, org_id, user_id)
             elif not is_own_account:
                 leave_org(tx, org_id, user_id)
             held = [token for token in revoked if token.expires_unix > tx.now] or cascade.live_tokens(
@@ -105,17 +105,13 @@ def _require_eligible(tx: CallerTransaction, user_id: int, role: Role) -> None:
 
 def _require_may_change(tx: CallerTransaction, member: Member, new_role: Role) -> None:
     roles.require_may_change_org_role(tx.role, member.role, new_role)
-    if member.role == Role.OWNER and new_role != Role.OWNER and not _has_another_owner(tx, member.user_id):
+    steps_down = member.role == Role.OWNER and new_role != Role.OWNER
+    if steps_down and not has_another_owner(tx, tx.place.org_id, member.user_id):
         raise _last_owner()
 
 
 def _member(user_id: int) -> Callable[[CallerTransaction], Member]:
     return lambda tx: ORG_MEMBERS.get(tx, tx.place.org_id, user_id)
-
-
-def _has_another_owner(tx: CallerTransaction, user_id: int) -> bool:
-    query = "SELECT 1 FROM koder_id.org_member WHERE org_id = :org_id AND role = 'owner' AND user_id <> :id"
-    return bool(tx.value(query, org_id=tx.place.org_id, id=user_id))
 
 
 def _last_owner() -> errors.FailedPrecondition:
@@ -134,15 +130,22 @@ def _role_to_remove(tx: CallerTransaction, user_id: int) -> tuple[Role, bool]:
 def _pass_on(tx: CallerTransaction, owner_id: int) -> bool:
     """Frees a last owner whom the org's policies lock out, and who therefore cannot make another owner.
 
-    The senior person becomes the owner. With no other person, the org is deleted and this returns False.
+    The senior active person becomes the owner, or else the senior suspended one. With no other person, the
+    org is deleted and this returns False.
     """
     org_id = tx.place.org_id
     others = f"""SELECT user_id, role FROM koder_id.org_member WHERE org_id = :org_id AND user_id <> :id
         ORDER BY {BY_SENIORITY}, user_id"""
-    for user_id, role in tx.run(others, org_id=org_id, id=owner_id):
-        if (heir := profiles(tx, [user_id]).get(user_id)) and not heir.service_org_id:
-            ORG_MEMBERS.set_role(tx, org_id, user_id, Role.stored(role), Role.OWNER)
-            return True
+    heir = None
+    for member in tx.run(others, org_id=org_id, id=owner_id):
+        if (user := profiles(tx, [member.user_id]).get(member.user_id)) and not user.service_org_id:
+            if is_active(tx, member.user_id):
+                heir = member
+                break
+            heir = heir or member
+    if heir:
+        ORG_MEMBERS.set_role(tx, org_id, heir.user_id, Role.stored(heir.role), Role.OWNER)
+        return True
     if org_id == facts.system_org(tx):
         raise _last_owner()
     delete_org(tx, org_id)

@@ -8,6 +8,7 @@ from identity.server.access.gate import Gate
 from identity.server.access.model import Place
 from identity.server.access.targets import OWN
 from identity.server.directory.deletion import delete_org
+from identity.server.directory.memberships import ORGS_OF_USER
 from identity.server.directory.names import ORG_SLUGS
 from identity.server.directory.orgs import SELECT, Org, get_org, insert_org
 from identity.server.directory.renaming import rename
@@ -45,7 +46,7 @@ class Orgs:
 
     def list(self, caller: Caller) -> Listing[Org]:
         with self._gate.list(caller, OWN, roles.OPEN_TO_CONFINED) as tx:
-            query = "SELECT org_id FROM koder_id.org_member WHERE user_id = :id"
+            query = ORGS_OF_USER
             confined = list(tx.credential.confinement.org_ids) if tx.credential.confinement else []
             if confined:
                 query += " AND org_id = ANY (CAST(:confined AS bigint[]))"

@@ -13,7 +13,7 @@ from identity.server.access.derivation import Wanted
 from identity.server.access.gate import Gate
 from identity.server.access.targets import Personal
 from identity.server.directory import minting
-from identity.server.directory.revocation import revoke_tokens
+from identity.server.directory.revocation import revoke_matching
 from identity.server.directory.tokens import Token
 from identity.server.directory.users import get_user
 from identity.server.features.otp import codes, parsing, rows
@@ -25,11 +25,6 @@ from identity.server.stores.postgres.sql import new_id
 
 DEFAULT_LIFE = 12 * 3600
 ISSUER = "Identity"
-
-_WITH_SECOND_FACTOR = """
-SELECT id FROM koder_id.token
-WHERE user_id = :user_id AND second_factor AND revoked_unix IS NULL AND expires_unix > :now
-"""
 
 
 class Otps:
@@ -140,8 +135,7 @@ class Otps:
             codes.drop_recovery_codes(tx)
             codes.forget_failures(tx)
             tx.record("delete", "otp_factors", user_id)
-            passed = tx.column(_WITH_SECOND_FACTOR, user_id=user_id, now=tx.now)
-            revoke_tokens(tx, user_id, passed, cause="factors reset")
+            revoke_matching(tx, user_id, "second_factor", "factors reset")
 
     def _new_enrolment(self, tx: CallerTransaction, method: Method, proof: Proof | None) -> Factor:
         # Only a code proves an existing factor. A token's second_factor is inherited, and may be old.

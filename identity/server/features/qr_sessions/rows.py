@@ -46,6 +46,7 @@ class QrSession:
     parent_id: int
     granted_scopes: Sequence[str]
     token_expires_unix: float
+    # These two are stored for release 0.1.0, whose replicas mint from them.
     second_factor: bool
     rate_limit: int
     device_id: int | None

@@ -3,16 +3,18 @@
 The gate has allowed the request before any of these runs.
 """
 
-import secrets
-
 from identity import errors
 from identity.isolation import KeyTenant
 from identity.server.access.locks import lock_org
 from identity.server.access.system import SystemAccess
 from identity.server.access.transaction import Transaction
 from identity.server.directory.domains import domain_of
-from identity.server.directory.names import EMAILS
-from identity.server.directory.users import User, create_user, get_user, mark_deleted
+from identity.server.directory.users import (
+    create_person,
+    get_user,
+    mark_deleted,
+    set_email,
+)
 from identity.server.stores.postgres.sql import Sql, new_id
 from identity.server.stores.throttle import Rate, Throttle
 
@@ -48,9 +50,7 @@ class Accounts:
             lock_org(tx, org_id)
             if address and not is_in_domains(tx, org_id, address):
                 raise errors.conflict()
-            # Handles are public, so nothing that the directory knows goes into one.
-            handle = f"user-{secrets.token_hex(5)}"
-            create_user(tx, User(tx.user_id, handle, display_name, email=address, created_unix=tx.now))
+            create_person(tx, display_name, address)
             return tx.user_id
 
     def discard(self, org_id: int, user_id: int) -> None:
@@ -58,7 +58,7 @@ class Accounts:
         with self._system.across_tenants("provisioning a person failed", user_id) as tx:
             memberships = [f"{table} WHERE user_id = :id" for table in _ANY_MEMBERSHIP]
             if not _has_any(tx, org_id, *memberships, *_SIGNS_OF_USE):
-                _set_address(tx, "")
+                set_email(tx, "")
                 mark_deleted(tx, [user_id])
 
     def change_address(self, org_id: int, user_id: int, old: str, new: str) -> None:
@@ -74,7 +74,7 @@ class Accounts:
             if get_user(tx, user_id).email != old or _has_any(tx, org_id, *_SIGNS_OF_USE):
                 tx.update("scim_user", key, {"given_address": None})
                 return
-            _set_address(tx, new)
+            set_email(tx, new)
             tx.update("scim_user", key, {"given_address": new})
             tx.record("update", "user", user_id, fields=["email"])
 
@@ -84,10 +84,3 @@ def _has_any(tx: Transaction, org_id: int, *rows: str) -> bool:
         tx.queue(f"SELECT 1 FROM koder_id.{each} LIMIT 1", id=tx.user_id, org_id=org_id) for each in rows
     ]
     return any(each() for each in found)
-
-
-def _set_address(tx: Transaction, address: str) -> None:
-    EMAILS.free(tx, get_user(tx, tx.user_id).email, tx.user_id)
-    if address:
-        EMAILS.claim(tx, address, tx.user_id)
-    tx.update("user", {"id": tx.user_id}, {"email": address})

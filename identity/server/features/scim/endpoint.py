@@ -14,7 +14,7 @@ from identity.server.primitives.concurrency import ConcurrencyLimit
 from identity.server.primitives.networks import Networks
 from identity.server.stores.postgres.query_context import QueryContext, using_context
 from identity.server.transport.error_mapping import error_for
-from identity.server.transport.http.routes import Protocol, Reply, Request, Route
+from identity.server.transport.http.routes import ApiLimits, Reply, Request, Route
 from identity.server.transport.rpc.metadata import bearer_in
 
 ROOT = "/scim/v2"
@@ -35,7 +35,7 @@ class ScimEndpoint:
         self._requests = ConcurrencyLimit(MAX_REQUESTS, lambda: errors.over_limit(busy))
 
     def routes(self) -> list[Route]:
-        protocol = Protocol(MAX_BODY_BYTES, _error_reply)
+        protocol = ApiLimits(MAX_BODY_BYTES, _error_reply)
         methods = ("GET", "POST", "PUT", "PATCH", "DELETE")
         return [Route(method, ROOT + "/{path:path}", self._handle, protocol) for method in methods]
 

@@ -13,7 +13,7 @@ from identity.server.access.caller import Caller
 from identity.server.access.caller_transaction import CallerTransaction
 from identity.server.access.model import Role
 from identity.server.directory import deactivation, scim_records
-from identity.server.directory.deletion import parked_role, remove_deleted_member
+from identity.server.directory.deletion import parked_role, remove_inactive_member
 from identity.server.directory.memberships import ORG_MEMBERS
 from identity.server.directory.names import EMAILS
 from identity.server.directory.operators import is_another_operator
@@ -146,7 +146,7 @@ class Users:
             if ORG_MEMBERS.role_of(tx, org_id, user_id):
                 leave_org(tx, org_id, user_id)
             elif role:
-                remove_deleted_member(tx, org_id, user_id)
+                remove_inactive_member(tx, org_id, user_id)
             else:  # Release 0.1.0 removed the user from the org, and left their record.
                 scim_records.delete_record(tx, org_id, user_id)
 

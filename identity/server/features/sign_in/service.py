@@ -1,7 +1,6 @@
 """Creates sessions from ID tokens, and manages the identity links behind them."""
 
 import math
-import secrets
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
@@ -25,7 +24,13 @@ from identity.server.directory.identity_links import Link
 from identity.server.directory.names import EMAILS
 from identity.server.directory.revocation import revoke_tokens
 from identity.server.directory.tokens import Token
-from identity.server.directory.users import User, create_user, get_undeleted_user, get_user, is_active
+from identity.server.directory.users import (
+    create_person,
+    get_undeleted_user,
+    get_user,
+    is_active,
+    set_email,
+)
 from identity.server.features.sign_in.claim_conditions import meets
 from identity.server.features.sign_in.id_tokens import IdTokens, Proof, invalid_id_token
 from identity.server.features.sign_in.issuers import Issuers, spellings
@@ -180,7 +185,7 @@ class SignIns:
                 raise invalid_id_token("the account that has the address is suspended or deleted")
             self._id_tokens.require_unspent(tx, proof)
             link = identity_links.add_link(tx, proof.issuer.name, proof.subject, second_factor_counts=True)
-            provenance.record_claim(tx, link.id, (domain.created_by, domain.id))
+            provenance.record_claim(tx, link.id, domain)
         return user_id
 
     def _may_sign_up(self, proof: Proof) -> bool:
@@ -196,8 +201,7 @@ class SignIns:
         """
         with self._system.across_tenants("an identity provider verified an address", user_id) as tx:
             if not get_user(tx, user_id).email:
-                EMAILS.claim(tx, email, user_id)
-                tx.update("user", {"id": user_id}, {"email": email})
+                set_email(tx, email)
                 tx.record("update", "user", user_id, fields=["email"])
 
     def _session_scopes(self) -> list[Scope]:
@@ -224,9 +228,7 @@ def _unclaimed_email(tx: Transaction, proof: Proof) -> str:
 
 
 def _sign_up(tx: Transaction, proof: Proof) -> Link:
-    # Handles are public, so nothing that the provider knows goes into one.
-    handle, email = f"user-{secrets.token_hex(5)}", _unclaimed_email(tx, proof)
-    create_user(tx, User(tx.user_id, handle, proof.display_name, email=email, created_unix=tx.now))
+    create_person(tx, proof.display_name, _unclaimed_email(tx, proof))
     return identity_links.add_link(tx, proof.issuer.name, proof.subject, second_factor_counts=True)
 
 

@@ -11,11 +11,11 @@ from identity.server.access.caller import Caller
 from identity.server.access.gate import Gate
 from identity.server.access.model import Place
 from identity.server.access.targets import OWN
+from identity.server.directory.memberships import ORGS_OF_USER
 
 MAX_GROUPS = 200
 READ_ORG = Scope(Verb.READ, "org")
 
-_ORGS = "SELECT org_id FROM koder_id.org_member WHERE user_id = :user_id"
 # As in the view held_binding, a row counts only for the org membership in which it was made.
 _NAMES = """
 SELECT concat(o.slug, ':', g.slug) FROM koder_id.group_member gm
@@ -39,7 +39,7 @@ def read_groups(gate: Gate, caller: Caller, hidden_org_ids: Collection[int] = ()
     Too many groups are an error, since a client could take a shortened list for the whole.
     """
     with gate.read(replace(caller, scope=READ_ORG), OWN, roles.ANY_TOKEN) as tx:
-        own = set(tx.column(_ORGS, user_id=tx.user_id))
+        own = set(tx.column(ORGS_OF_USER, id=tx.user_id))
         with tx.visible_orgs([Place(id_) for id_ in own.difference(hidden_org_ids)]) as org_ids:
             names = tx.column(_NAMES, user_id=tx.user_id, org_ids=org_ids, limit=MAX_GROUPS + 1)
     if len(names) > MAX_GROUPS:

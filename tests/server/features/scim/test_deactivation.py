@@ -119,6 +119,25 @@ def test_what_a_deactivated_admin_prepared_lets_nobody_in(service, directory, pe
     assert rows_of(service, person) == []
 
 
+def test_what_an_expiring_admin_bound_ends_when_they_are_deactivated(service, directory, person):
+    workspace_id, other = service.workspace(directory.owner, directory.org_id), directory.person()
+    where = {"workspace_id": workspace_id}
+    directory.owner.CreateRoleBinding(**where, user_id=person.id, role=ADMIN, ttl={"seconds": 3600})
+    person.CreateRoleBinding(**where, user_id=other.id, role=VIEWER)
+    assert reads(other, workspace_id) == "OK"
+    directory.set_active(person, False)
+    assert reads(other, workspace_id) == "NOT_FOUND"
+
+
+def test_a_review_goes_on_past_workspaces_whose_only_member_is_deactivated(service, directory, person):
+    owner, org_id = directory.owner, directory.org_id
+    ids = sorted(service.workspace(person, org_id) for _ in range(9))
+    for workspace_id in (ids[4], ids[8]):
+        person.AddMember(workspace_id=workspace_id, user_id=owner.id, role=VIEWER)
+    directory.set_active(person, False)
+    assert [each.workspace_id for each in owner.every("ListAccess", org_id=org_id, page_size=1)] == ids[4::4]
+
+
 def test_a_token_that_is_barred_in_a_workspace_gives_no_role_back_there(service, directory, person):
     owner, admin = directory.owner, directory.person()
     owner.UpdateOrgMember(org_id=directory.org_id, user_id=admin.id, role=ADMIN)

@@ -7,6 +7,8 @@ import pytest
 from identity.server.features.sign_in import domains
 from identity.v1.sign_in_pb2 import SIGN_UP_OFF
 from tests.api import outcome, refused
+from tests.server.authority.steps import new_operator
+from tests.server.features.retention.steps import purge_after
 from tests.server.features.sign_in.provider import Provider
 from tests.server.minted import race, works
 from tests.service import unique
@@ -97,6 +99,20 @@ def test_a_leak_report_takes_back_the_domain_and_all_that_it_claimed(service, d,
     service.anonymous.ReportLeakedToken(secret=d.maker.token)
     assert not works(session) and not works(minted) and works(d.user)
     assert not ann.every("ListOrgDomains", org_id=d.org_id) and outcome(d.sign_in) == "PERMISSION_DENIED"
+
+
+def test_the_purge_of_its_operator_does_not_cut_a_domain_from_what_it_claims_later(new_service):
+    service = new_service()
+    former, org_id = new_operator(service), service.org(service.user())
+    provider, user = Provider(service).trusted(sign_up=SIGN_UP_OFF), service.user(email="bob@corp.example")
+    former.AssignDomain(org_id=org_id, domain="corp.example", issuer=provider.issuer)
+    former.DeleteUser()
+    purge_after(service, 31)
+    assert service.sql("SELECT created_by FROM koder_id.domain") == [(0,)]
+    session = provider.session("bob", email=user.email, email_verified=True)
+    assert works(session)
+    service.anonymous.ReportLeakedToken(secret=former.token)
+    assert not works(session) and not user.every("ListIdentityLinks")
 
 
 @pytest.mark.parametrize("revoke", [True, False])
