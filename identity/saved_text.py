@@ -42,6 +42,12 @@ def as_text(data: bytes, max_bytes: int = MAX_BYTES) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
+def unquoted(text: str) -> str:
+    """Returns a setting's value without the spaces, quotes and byte-order mark that a file may leave."""
+    text = text.replace("\ufeff", "").strip()
+    return text[1:-1].strip() if len(text) >= 2 and text[0] == text[-1] and text[0] in "'\"" else text
+
+
 def _encoding(start: bytes) -> str:
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if start.startswith(mark)), None)
     if encoding is None and b"\0" in start[:2]:

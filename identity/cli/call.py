@@ -1,7 +1,6 @@
 """`identity call`."""
 
 import json
-import sys
 from itertools import islice
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,9 +9,8 @@ import typer
 from identity.cli import output, rpcs
 from identity.cli.calling import Call, as_record, calls
 from identity.cli.commands import app
-from identity.cli.reaching import expanded
+from identity.cli.files import read_input
 from identity.cli.typed import trimmed
-from identity.saved_text import as_text, read_saved
 from identity.server.primitives.startup import StartupError
 
 if TYPE_CHECKING:
@@ -39,7 +37,7 @@ def call(
         raise typer.BadParameter(f"--all needs a list that has pages, and {declared.name} has none")
     if limit and not declared.server_streaming:
         raise typer.BadParameter(f"--limit needs a stream, and {declared.name} is none")
-    if request == call.token_file == "-":
+    if request in ("-", "@-") and call.token_file == "-":
         raise typer.BadParameter("the token and the request cannot both come from standard input")
     message, method = _parsed(_read(request), declared), call.method(declared)
     reply = method(message)
@@ -55,9 +53,7 @@ def call(
 
 def _read(given: str) -> str:
     try:
-        if given == "-":
-            return as_text(sys.stdin.buffer.read(MAX_BYTES + 1), MAX_BYTES)
-        return read_saved(expanded(given[1:]), MAX_BYTES) if given.startswith("@") else given
+        return read_input(given.removeprefix("@"), MAX_BYTES) if given == "-" or given[:1] == "@" else given
     except (OSError, ValueError) as error:
         raise StartupError(f"cannot read the request: {getattr(error, 'strerror', error)}") from None
 

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property, wraps
 from itertools import islice
@@ -36,6 +37,9 @@ EXIT_CODES = {
 JOIN_ORG_FIRST = "The user must first be a member of the org: see `identity member invite`."
 
 CLEARED = object()  # For `Call.update`: the field is named in the mask, and left unset.
+
+# The scope that the latest RPC declares, for the hint after a refusal. A command may use several Calls.
+_last_scope = ContextVar("last_scope", default="")
 
 _PATHS = {"org": "a slug", "workspace": "ORG/SLUG", "project": "ORG/WORKSPACE/SLUG"}
 _NAMED_IN_ORG = {
@@ -77,11 +81,6 @@ class Call(Reach):
             limit = duration(self.timeout, "--timeout")
             self._clients[anonymous] = self.client(limit.total_seconds() if limit else 0, anonymous=anonymous)
         return self._clients[anonymous]
-
-    @cached_property
-    def scopes_needed(self) -> list[str]:
-        """The scope that each RPC made so far declares."""
-        return []
 
     def __call__(self, rpc: str, /, **fields: Any) -> Any:
         method, request = self._prepared(rpc, fields)
@@ -208,7 +207,7 @@ class Call(Reach):
         from identity.v1.options_pb2 import auth
 
         needs = declared.GetOptions().Extensions[auth]
-        self.scopes_needed.append(needs.scope)
+        _last_scope.set(needs.scope)
         client = self._client(anonymous=needs.public)
         return getattr(client.stub(rpcs.stub_of(declared), reason=trimmed(self.reason)), declared.name)
 
@@ -324,8 +323,9 @@ def _report(call: Call, error: errors.IdentityError, top_command: str) -> None:
         output.note(f"A store may be down, or {call.target} may not be the gRPC port, or may differ on TLS.")
     elif error.reason == "INTERNAL":
         output.note(f"The server's log has the cause, under the request_id {error.metadata['request_id']}.")
-    elif error.reason == "INSUFFICIENT_SCOPE" and not hints and (scope := call.scopes_needed[-1]):
-        output.note(f"The token needs {scope}, and any scope that it hands out.")
+    elif error.reason == "INSUFFICIENT_SCOPE" and not hints and (scope := _last_scope.get()):
+        also = ", and any scope that it hands out" if scope == "write:credentials" else ""
+        output.note(f"The token needs {scope}{also}.")
     elif error.reason == "INVALID_TOKEN" and top_command == "login":
         output.note("The server refused the provider's ID token. Its log has the cause.")
     elif error.reason == "INVALID_TOKEN" and call.uses_workload:

@@ -7,6 +7,7 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
+from identity.cli.files import expanded
 from identity.saved_text import read_saved
 from identity.server.primitives.startup import StartupError
 
@@ -22,7 +23,7 @@ SETTING = re.compile(
 
 def load(named: str | None) -> None:
     """Loads the named file, or else `.env` if it exists. A variable that is already set wins."""
-    path = Path(os.path.expanduser(named or ".env"))  # noqa: PTH111  # Path's raises on an unknown ~name.
+    path = expanded(named or ".env")
     if named or path.is_file():
         already = {name.upper() for name in os.environ}
         for name, value in _read(path).items():

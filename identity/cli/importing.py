@@ -35,14 +35,11 @@ def import_(
     """Import users, orgs, workspaces, members and hashed tokens from CSV. Safe to repeat."""
     from identity.server.process import deployment
     from identity.server.process.importing import run
-    from identity.server.setup import preflight
 
     prefixes, (paths, others) = run.checked_prefixes(token_prefix or ()), run.find_files(folder)
     for name in others:
         note(f"Ignoring {name}, which is not one of the import's files.")
-    settings = deployment.reachable(settings_of(data_dir=data_dir))
-    # Without the owner's URL, so that the check does not migrate.
-    preflight.check_postgres(settings.model_copy(update={"owner_database_url": None}))
+    settings = deployment.checked(settings_of(data_dir=data_dir))
     # A cache remembers each user that it is told to drop for as long as its entries live.
     with opened(settings.model_copy(update={"cache_ttl": 1})) as parts:
         report = run.run_import(parts, paths, prefixes, _Progress(), dry_run=dry_run)

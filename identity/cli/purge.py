@@ -19,11 +19,8 @@ def purge(
     from identity.server.features.retention.window import Windows
     from identity.server.primitives.clock import DAY
     from identity.server.process import deployment
-    from identity.server.setup import preflight
 
-    settings = deployment.reachable(settings_of(data_dir=data_dir))
-    # Without the owner's URL, so that the check does not migrate.
-    preflight.check_postgres(settings.model_copy(update={"owner_database_url": None}))
+    settings = deployment.checked(settings_of(data_dir=data_dir))
     done = failed = 0
     with opened(settings) as parts:
         typer.echo(f"Where no other is set, the window is {settings.retention_days:g} days.")

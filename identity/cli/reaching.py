@@ -1,9 +1,7 @@
 """Finds the server and the token for a command that makes calls."""
 
 import fcntl
-import ipaddress
 import os
-import re
 import socket
 import sys
 from contextlib import suppress
@@ -17,8 +15,9 @@ import typer
 from identity import errors
 from identity.cli import sessions
 from identity.cli.env_file import misspellings
+from identity.cli.files import expanded, read_input
 from identity.cli.typed import only_id, trimmed
-from identity.saved_text import MAX_BYTES, as_text, read_saved
+from identity.server.primitives.networks import host_and_port, is_loopback
 from identity.server.primitives.startup import StartupError
 
 if TYPE_CHECKING:
@@ -40,14 +39,17 @@ class Reach:
 
     address: Annotated[str, _option("IDENTITY_ADDRESS", "HOST:PORT", "The server's gRPC address.")] = ""
     token_file: Annotated[
-        str, typer.Option(metavar="FILE", help="Holds your token; - is standard input.", show_default=False)
-    ] = ""
+        str | None,
+        typer.Option(metavar="FILE", help="Holds your token; - is standard input.", show_default=False),
+    ] = None
     workload_token_file: Annotated[
-        str, typer.Option(metavar="FILE", help="Holds a pod's or a CI job's token.", show_default=False)
-    ] = ""
+        str | None,
+        typer.Option(metavar="FILE", help="Holds a pod's or a CI job's token.", show_default=False),
+    ] = None
     service_account_id: Annotated[
-        str, typer.Option(metavar="ID", help="The account that the workload acts as.", show_default=False)
-    ] = ""
+        str | None,
+        typer.Option(metavar="ID", help="The account that the workload acts as.", show_default=False),
+    ] = None
     data_dir: Annotated[
         str, _option("IDENTITY_DATA_DIR", "D", "A local server's folder, for its address and its token.")
     ] = ""
@@ -88,13 +90,16 @@ class Reach:
 
     @property
     def names_a_token(self) -> bool:
-        options = self.token_file or self.workload_token_file or self.service_account_id
-        return bool(options or _TOKEN_VARIABLES & os.environ.keys())
+        return self._has_token_option or bool(_TOKEN_VARIABLES & os.environ.keys())
+
+    @property
+    def _has_token_option(self) -> bool:
+        return (self.token_file, self.workload_token_file, self.service_account_id) != (None, None, None)
 
     @property
     def uses_workload(self) -> bool:
-        if self.token_file or self.workload_token_file or self.service_account_id:
-            return not self.token_file
+        if self._has_token_option:
+            return self.token_file is None
         return self.names_a_token and not {"IDENTITY_TOKEN", "IDENTITY_TOKEN_FILE"} & os.environ.keys()
 
     @property
@@ -109,8 +114,9 @@ class Reach:
     def workload(self) -> "Workload":
         from identity.client import Workload
 
-        file = self.workload_token_file or os.environ.get(_WORKLOAD_FILE, "")
-        account = self.service_account_id or os.environ.get(_ACCOUNT, "")
+        file, account = self.workload_token_file, self.service_account_id
+        file = os.environ.get(_WORKLOAD_FILE, "") if file is None else file
+        account = os.environ.get(_ACCOUNT, "") if account is None else account
         _given(f"--workload-token-file or {_WORKLOAD_FILE}", file)
         try:
             account_id = only_id(_given(f"--service-account-id or {_ACCOUNT}", account))
@@ -121,16 +127,16 @@ class Reach:
     def token(self) -> "str | Workload":
         """Returns the token to call with.
 
-        An empty variable is an error: a script that has lost its token must not continue as the operator.
+        An empty option or variable is an error: a script that lost its token must not go on as the operator.
         """
-        if self.token_file:
-            return _given("--token-file", read_secret(self.token_file, "Token", "--token-file"))
+        if self.token_file is not None:
+            return _token_in("--token-file", self.token_file)
         if self.uses_workload:
             return self.workload()
         if "IDENTITY_TOKEN" in os.environ:
             return _given("IDENTITY_TOKEN", os.environ["IDENTITY_TOKEN"])
         if (name := "IDENTITY_TOKEN_FILE") in os.environ:
-            return _given(name, read_secret(_given(name, os.environ[name]), "Token", name))
+            return _token_in(name, os.environ[name])
         for warning in misspellings(_TOKEN_VARIABLES):
             raise errors.Unauthenticated("AUTH_REQUIRED", warning)
         if session := sessions.load(self.server):
@@ -152,10 +158,9 @@ class Reach:
         return read_secret(str(self.folder / "operator.token"), "Token")
 
     def _host_and_port(self) -> tuple[str, int]:
-        match = re.fullmatch(r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9._-]+):([0-9]{1,5})", self.target)
-        if not match or int(match[2]) > 65535:
+        if (found := host_and_port(self.target)) is None:
             raise typer.BadParameter(f"--address must be HOST:PORT, such as {DEFAULT_ADDRESS}")
-        return match[1].strip("[]"), int(match[2])
+        return found
 
     def client(self, timeout: float, *, anonymous: bool = False) -> "Client":
         from identity.client import Client, Tls
@@ -175,11 +180,8 @@ class Reach:
             raise StartupError(f"cannot read a TLS file: {error}") from None
 
     def uses_tls(self, host: str) -> bool:
-        try:
-            local = ipaddress.ip_address(host).is_loopback
-        except ValueError:
-            local = host.lower() == "localhost"
-        return bool(self.tls or self.ca_file or self.client_cert_file) or not (local or self.allow_plaintext)
+        may_be_plain = is_loopback(host) or self.allow_plaintext
+        return bool(self.tls or self.ca_file or self.client_cert_file) or not may_be_plain
 
 
 def _given(source: str, text: str) -> str:
@@ -188,18 +190,16 @@ def _given(source: str, text: str) -> str:
     return text
 
 
+def _token_in(source: str, file: str) -> str:
+    return _given(source, read_secret(_given(source, file), "Token", source))
+
+
 def read_secret(file: str, what: str, named_by: str = "") -> str:
     """Reads a secret from a file, or from standard input for `-`. A terminal does not echo it."""
     try:
-        if file != "-":
-            return read_saved(expanded(file))
-        return getpass(f"{what}: ") if sys.stdin.isatty() else as_text(sys.stdin.buffer.read(MAX_BYTES + 1))
+        return getpass(f"{what}: ") if file == "-" and sys.stdin.isatty() else read_input(file)
     except (OSError, ValueError) as error:
         # The file's name is left out, because people often pass the secret itself by mistake.
         cause = getattr(error, "strerror", error)
         source = f" ({named_by})" if named_by else ""
         raise StartupError(f"cannot read the {what.lower()}'s file{source}: {cause}") from None
-
-
-def expanded(text: str) -> Path:
-    return Path(os.path.expanduser(text))  # noqa: PTH111  # Path's raises on an unknown ~name.

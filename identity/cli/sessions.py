@@ -8,6 +8,7 @@ from contextlib import closing
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
+from identity.cli.files import expanded
 from identity.saved_text import read_saved
 from identity.server.primitives.startup import StartupError
 
@@ -70,8 +71,7 @@ def remove(server: str) -> None:
 
 def _folder() -> Path:
     named = Path(os.environ.get("XDG_STATE_HOME", ""))
-    home = Path(os.path.expanduser("~"))  # noqa: PTH111  # Path's raises for a user who has no home.
-    return (named if named.is_absolute() else home / ".local/state") / "identity/sessions"
+    return (named if named.is_absolute() else expanded("~/.local/state")) / "identity/sessions"
 
 
 def _file(server: str) -> Path:

@@ -98,7 +98,7 @@ class AsgiRules:
             if (
                 self._covers(each, method, route)
                 and (found := each.pattern.match(path)) is not None
-                and (route is None or self._is_for(each, method, route))
+                and (route is None or self._belongs_to(each, method, route))
             ):
                 yield each, found
 
@@ -109,11 +109,11 @@ class AsgiRules:
         like_get = method == WEBSOCKET or (method == "HEAD" and (route is None or route.takes("GET")))
         return like_get and each.method == "GET" and (method, each.paths) not in self._keys
 
-    def _is_for(self, each: _PathRule, method: str, route: Route) -> bool:
+    def _belongs_to(self, each: _PathRule, method: str, route: Route) -> bool:
         """Whether the rule was written for this route.
 
-        A rule belongs to the route of its shape that is spelled most like it, and to none if two tie.
-        If no route has its shape, it belongs to any route whose parameters it narrows.
+        Among routes that differ only in their parameters' names and converters, the rule belongs to the
+        closest match, and to none if two tie. With no such route, it belongs to any route that it narrows.
         """
         template = each.template
         if template == route.template:

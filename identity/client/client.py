@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self, TypedDict, TypeVar, Unpack, cast
 
 from identity import errors
 from identity.client.checks import Checks, Pending
-from identity.client.transport import Tls, Transport, bare_token, open_channel, pauses
+from identity.client.transport import Tls, Transport, bare_token, copy_of, open_channel, pauses
 from identity.client.workload import PLACEHOLDER, Workload, WorkloadChannel
 from identity.scopes import MAX_ID
 from identity.v1.access_pb2 import (
@@ -162,7 +162,7 @@ class Client:
         call: Callable[[Request], Reply], request: Request, items: Callable[[Reply], Iterable[Item]]
     ) -> Iterator[Item]:
         """Yields the items of a paginated list, fetching each page when it is needed."""
-        page: Any = _copy(request)
+        page: Any = copy_of(request)
         while True:
             reply: Any = call(page)
             yield from items(reply)
@@ -175,7 +175,7 @@ class Client:
 
         Store each reply's cursor.
         """
-        request, stub, waits = _copy(request), self.stub(EventServiceStub), pauses()
+        request, stub, waits = copy_of(request), self.stub(EventServiceStub), pauses()
         while not self._closed.is_set():
             try:
                 for reply in stub.WatchEvents(request):
@@ -249,9 +249,3 @@ def _require_ids(fields: Mapping[str, object]) -> None:
         # protobuf reads None as absent, which would turn the question into one about personal data.
         if name.endswith("_id") and (type(value) is not int or abs(value) > MAX_ID):
             raise errors.invalid(name, f"be an integer (a Python int) of at most {MAX_ID}")
-
-
-def _copy(message: Request) -> Request:
-    original: Any = message
-    copy: Request = type(original).FromString(original.SerializeToString())
-    return copy

@@ -12,7 +12,7 @@ from identity.client.client import Client
 from identity.client.guard import PUBLIC, Caller, Needs, Rule, current_caller, require_rule
 from identity.client.guard_asgi import CALLERS, Application, AsgiGuard, Message
 from identity.client.guard_streams import RECHECK_SECONDS, require_interval
-from identity.client.path_template import PathPattern, Template
+from identity.client.path_template import PathPattern
 from identity.isolation import ScopeError, org_tx, tenant_tx, user_tx
 from identity.isolation.extras import from_extra
 
@@ -48,8 +48,8 @@ def protect(
         raise RuntimeError("protect must be called before the application starts")
     if isinstance(public, str):
         raise ValueError("public must be a collection of paths")
-    templates = [PathPattern(path.strip()).template for path in public]
-    options = client, sessions, templates, peer_is_caller, require_interval(recheck_seconds)
+    patterns = [PathPattern(path.strip()) for path in public]
+    options = client, sessions, patterns, peer_is_caller, require_interval(recheck_seconds)
     # The last middleware is the innermost, and `add_middleware` adds at the front. So CORS preflights are
     # answered before the guard, its refusals get CORS headers, and no middleware reroutes a checked request.
     app.user_middleware.append(Middleware(_RouteGuard, *options))
@@ -88,7 +88,7 @@ class _RouteGuard(AsgiGuard):
         app: Application,
         client: Client,
         sessions: async_sessionmaker[Any] | None,
-        public: list[Template],
+        public: list[PathPattern],
         peer_is_caller: bool,
         recheck_seconds: float,
     ) -> None:
@@ -101,18 +101,21 @@ class _RouteGuard(AsgiGuard):
         scope[_SESSIONS] = self._sessions
         try:
             routing = routing_of(self.app, scope)
+            public = [each.template for each in self._public if each.match(routing.path) is not None]
         except ValueError:  # A converter refused its text, as `int` does thousands of digits.
             raise errors.not_found() from None
         # A mounted application might resolve dots, and so leave its public path.
         if routing.route is None or {".", ".."} & {*routing.path.split("/")}:
             raise errors.not_found()
+        if routing.route.dependant is None and any(map(routing.route.template.narrows, public)):
+            return [Applicable(PUBLIC, {})]
         parameters = dict(zip(routing.route.template.names, routing.values or (), strict=False))
         return [Applicable(rule, parameters) for rule in self._rules_of(routing.route)]
 
     def _rules_of(self, route: Route) -> list[Rule]:
         """The route's own rules come first, and then those of its routers."""
         if route.dependant is None:
-            return [PUBLIC] if any(map(route.template.narrows, self._public)) else []
+            return []
         rules = list(dict.fromkeys(reversed([*_declared(route.dependant)])))
         for needs in (rule for rule in rules if isinstance(rule, Needs)):
             for name in {*needs.sources} - {*route.template.names}:

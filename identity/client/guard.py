@@ -99,7 +99,8 @@ class Target(NamedTuple):
 class Caller:
     """The checked caller and target of a call. Take ids from here, not from the request.
 
-    A call that needs `everywhere` has no target and no role, so both are 0.
+    A call that needs `everywhere` has no target and no role, so both are 0. If it names an org, of which
+    the sender must be a member, that is `lookup_org_id`.
     """
 
     sender: Sender
@@ -107,6 +108,7 @@ class Caller:
     role: int
     grant: Grant
     claim: Claim | None = None
+    lookup_org_id: int = 0
 
     @classmethod
     def of(cls, answer: CheckResponse, scope: str, claim: Claim | None = None) -> "Caller":
@@ -195,7 +197,7 @@ class CallCheck:
             client.check(self.token, self.scope)
         claim = claim_of(client, self.token, self.scope, self.question)
         sender = Sender(answer.user_id, answer.token_id)
-        return Caller(sender, Target(0, 0, 0), 0, Grant.from_lookup(answer, self.scope), claim)
+        return Caller(sender, Target(0, 0, 0), 0, Grant.from_lookup(answer, self.scope), claim, org_id)
 
     @contextmanager
     def _naming_bad_ids(self) -> Iterator[None]:

@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import grpc
 from google.protobuf import descriptor_pool
@@ -19,6 +19,7 @@ from identity.status import from_wire
 from identity.v1 import options_pb2
 
 Metadata = Sequence[tuple[str, str]]
+Request = TypeVar("Request")
 
 # gRPC refuses metadata past 8 KiB, which would read as an outage and not as a bad token.
 MAX_TOKEN = 7000
@@ -77,6 +78,12 @@ def bare_token(text: str | None) -> str:
     return words[0]
 
 
+def copy_of(message: Request) -> Request:
+    original: Any = message
+    copy: Request = type(original).FromString(original.SerializeToString())
+    return copy
+
+
 def pauses() -> Iterator[float]:
     ceiling = 0.05
     while True:
@@ -106,7 +113,7 @@ class Transport:
         def call(request: Any, timeout: float | None = None, metadata: Metadata = ()) -> Any:
             deadline = time.monotonic() + (self.timeout if timeout is None else timeout)
             if keyed := hasattr(request, "request_id"):
-                request = type(request).FromString(request.SerializeToString())
+                request = copy_of(request)
                 request.request_id = request.request_id or uuid.uuid4().hex
             waits = pauses()
             while True:

@@ -1,6 +1,6 @@
 """Deletes the rows and Redis keys of deleted tenants. Each generator yields a batch's count."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from typing import TYPE_CHECKING
@@ -106,13 +106,24 @@ def rows(engine: Engine, scope: ScopeColumn, tenant_id: int | None, batch: int) 
 
 
 def keys(redis: "Redis", namespace: str, gone: Collection[KeyTenant], batch: int) -> Iterator[int]:
-    prefixes = {redis_key(namespace, tenant).encode() for tenant in gone}
-    pattern = f"{namespace}:*" if len(prefixes) > 1 else next(iter(prefixes)).decode() + "*"
-    cursor = 0
+    pattern = f"{namespace}:*" if len(gone) > 1 else redis_key(namespace, next(iter(gone))) + "*"
+    return matching_keys(redis, pattern, namespace, gone, batch)
+
+
+def matching_keys(
+    redis: "Redis",
+    pattern: str,
+    namespace: str,
+    gone: Collection[KeyTenant],
+    batch: int,
+    without_prefix: Callable[[bytes], bytes] = bytes,
+) -> Iterator[int]:
+    """Deletes those of the matching keys that are these tenants', a page at a time."""
+    prefixes, cursor = {redis_key(namespace, tenant).encode() for tenant in gone}, 0
     while True:
         cursor, found = redis.scan(cursor, match=pattern, count=batch)
         names = [key.encode() if isinstance(key, str) else key for key in found]
-        theirs = [key for key in names if b":".join(key.split(b":", 3)[:3]) in prefixes]
+        theirs = [key for key in names if b":".join(without_prefix(key).split(b":", 3)[:3]) in prefixes]
         if theirs:
             redis.unlink(*theirs)
         yield len(theirs)

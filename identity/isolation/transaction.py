@@ -81,7 +81,8 @@ def ids_tx(bind: Engine, setting: str, ids: Iterable[int]) -> AbstractContextMan
 def widen(bind: Engine, org_id: int, grant: Grant | None) -> None:
     """Add an org's scope, and a grant's, until the open transaction ends.
 
-    Nothing undoes them earlier, so only the code that began the transaction should call this.
+    Nothing undoes them earlier, so only the code that began the transaction should call this. The kit
+    itself does not, but release 0.1.0 offered it.
     """
     settings = of_org(org_id) | (of_grant(grant) if grant else {})
     transaction = find_open(bind)
@@ -179,7 +180,7 @@ def _nested_scope(transaction: OpenTransaction, added: Mapping[str, str]) -> Ite
     _set_local(connection, added)
     transaction.settings.update(added)
     try:
-        with read_only_block(transaction) if _outreaches_read_grant(transaction.settings) else nullcontext():
+        with read_only_block(transaction) if _needs_read_only(transaction.settings) else nullcontext():
             yield
     finally:
         for name in added:
@@ -202,7 +203,7 @@ def _nested_scope(transaction: OpenTransaction, added: Mapping[str, str]) -> Ite
                 raise
 
 
-def _outreaches_read_grant(settings: Mapping[str, str]) -> bool:
+def _needs_read_only(settings: Mapping[str, str]) -> bool:
     """Whether a read check's grant is combined with a scope whose policies do not tell reads from writes."""
     others = settings.keys() - {names.READ_WORKSPACES, names.WRITE_WORKSPACES}
     return settings.get(names.GRANTED_ACCESS) == "read" and any(

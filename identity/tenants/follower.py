@@ -9,7 +9,7 @@ from sqlalchemy import Connection, Engine, text
 
 from identity import errors
 from identity.client import Client
-from identity.isolation import KeyTenant, redis_key
+from identity.isolation import KeyTenant, purging
 from identity.isolation.follower import Follower
 from identity.isolation.names import CURSOR_TABLE, backlog_table, quoted
 from identity.isolation.purging import _KIND_OF
@@ -185,14 +185,16 @@ class TenantFollower(Follower):
         if self._redis is None:
             return
         env_key = self._router.settings.env_key.lower().encode()
+
+        def without_prefix(key: bytes) -> bytes:
+            env, _, rest = key.split(b"/", 2)
+            return rest if env.lower() == env_key else b""
+
         for namespace in self._namespaces:
-            owners = {redis_key(namespace, tenant).encode() for tenant in gone}
-            for found in self._redis.scan_iter(match=f"*/*/{namespace}:*", count=self._batch):
-                key = found.encode() if isinstance(found, str) else found
-                env, _, rest = key.split(b"/", 2)
-                if env.lower() == env_key and b":".join(rest.split(b":", 3)[:3]) in owners:
-                    self._redis.unlink(key)
-                    yield 1
+            pattern = f"*/*/{namespace}:*"
+            yield from purging.matching_keys(
+                self._redis, pattern, namespace, gone, self._batch, without_prefix
+            )
 
 
 def _delete_rows(connection: Connection, gone: Collection[KeyTenant], keep: Collection[str]) -> int:
@@ -203,7 +205,8 @@ def _delete_rows(connection: Connection, gone: Collection[KeyTenant], keep: Coll
     """
     ids = {kind: [each.id for each in gone if each.kind == kind] for kind in _KIND_OF.values()}
     columns = [column for column, kind in _KIND_OF.items() if ids[kind]]
-    tables = [row for row in connection.execute(text(_TABLES), {"columns": columns}) if row[0] not in keep]
+    kept = {*keep, *(name.rpartition(".")[2] for name in keep)}  # Each space has another schema.
+    tables = [row for row in connection.execute(text(_TABLES), {"columns": columns}) if row[0] not in kept]
     if not tables:
         return 0
     forced = [quoted(table) for table, is_forced, _ in tables if is_forced]

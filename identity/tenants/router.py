@@ -55,14 +55,15 @@ class Router:
         self._spaces = Spaces(client, settings) if settings.enabled and client else None
 
     def space(self, caller: Caller | Space) -> Space:
-        """The space of the call's target or, if it has none, of its token's claim."""
+        """The space of the org that the call is about or, if there is none, of its token's claim."""
         if isinstance(caller, Space):
             return caller
         space = self._space_of_call(caller)
         return replace(space, read_only=True) if caller.grant.read_only else space
 
     def _space_of_call(self, caller: Caller) -> Space:
-        org_id, claim = caller.target.org_id, caller.claim if caller.claim and caller.claim.tenant else None
+        org_id = caller.target.org_id or caller.lookup_org_id
+        claim = caller.claim if caller.claim and caller.claim.tenant else None
         if self._spaces is None:
             return Space(org_id)
         if org_id:

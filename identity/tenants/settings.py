@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from identity.durations import seconds_in
+from identity.saved_text import unquoted
 
 _ADDRESS = re.compile(r"(?:(https?|grpcs?)://)?(\[[0-9a-f:.]+\]|[a-z0-9._-]+)(?::([0-9]{1,5}))?/?")
 
@@ -44,7 +45,7 @@ class RouterSettings:
         """Reads the settings from environment variables. A blank variable counts as unset."""
         read = {}
         for name, (variable, parse) in _VARIABLES.items():
-            if name not in overrides and (text := _unquoted(environ.get(variable, ""))):
+            if name not in overrides and (text := unquoted(environ.get(variable, ""))):
                 try:
                     read[name] = parse(text)
                 except ValueError as error:
@@ -58,11 +59,6 @@ class RouterSettings:
             raise ValueError("POOL_MANAGER_URL must be HOST:PORT, or that after https:// for TLS")
         secure = match[1] in ("https", "grpcs")
         return f"{match[2]}:{match[3] or (443 if secure else 50051)}", secure
-
-
-def _unquoted(text: str) -> str:
-    text = text.replace("\ufeff", "").strip()
-    return text[1:-1].strip() if len(text) >= 2 and text[0] == text[-1] and text[0] in "'\"" else text
 
 
 def _flag(text: str) -> bool:

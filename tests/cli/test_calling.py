@@ -52,6 +52,11 @@ def test_the_demo_its_folders_token_and_where_that_may_go(service, tmp_path, new
             empty, misspelt = invoke("user get", **{name: ""}), invoke("user get", **{name[:-1]: "x"})
             assert (empty.exit_code, misspelt.exit_code) == (3, 3)
             assert f"{name} is empty" in empty.stderr and f"Did you mean {name}?" in misspelt.stderr
+        for option in ("--token-file", "--workload-token-file", "--service-account-id"):
+            empty = invoke(f"user get {option}=")
+            assert empty.exit_code == 3 and "is empty" in empty.stderr
+        weak = invoke("token create weak read:user").stdout
+        assert "The token needs read:system" in invoke("demo", IDENTITY_TOKEN=weak).stderr
         assert "about the operator" in invoke("check read:repo --workspace demo/docs").stderr
         assert "no token was given" in invoke(f"user get --address {service.address}").stderr
         with pytest.raises(StartupError, match="no server with embedded stores"):

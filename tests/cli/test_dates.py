@@ -20,6 +20,7 @@ def parsed(text, *, deadline):
     [
         *("2030-01-31", "20300131", "2030/1/31", "31.01.2030", "31/1/2030", "1/31/2030", "31-Jan-2030"),
         *("31 january 2030", "Jan. 31st,\u00a02030", "31. Jan 2030", "Tomorrow", " thu "),
+        *("Thu, 31 Jan 2030", "2030 Jan 31"),
     ],
 )
 def test_a_deadline_with_no_time_lasts_to_the_end_of_its_day(text):

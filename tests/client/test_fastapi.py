@@ -107,6 +107,21 @@ def test_only_a_declared_route_runs(app, ask, ann):
     assert ask("/absent") == ask("/static/%2e%2e/files/a") == NOT_FOUND
 
 
+@pytest.mark.parametrize(
+    ("public", "mount", "opened", "closed"),
+    [
+        ("/docs/{page}", "/docs/internal", [], ["/docs/internal/secret.txt", "/docs/internal/"]),
+        ("/{slug}", "/private", [], ["/private/a"]),
+        ("/img/{n:int}", "/img", ["/img/7"], ["/img/private", "/img/7/private"]),
+    ],
+)
+def test_a_public_path_opens_only_the_requests_that_it_matches(client, public, mount, opened, closed):
+    protect(app := FastAPI(), client, public=[public])
+    app.mount(mount, PlainTextResponse("file"))
+    statuses = [TestClient(app).get(path).status_code for path in opened + closed]
+    assert statuses == [200] * len(opened) + [UNDECLARED[0]] * len(closed)
+
+
 def test_every_need_of_a_route_and_its_routers_applies_and_the_routes_own_is_current(app, ask, team):
     def by_dependency(caller: Annotated[Caller, WRITE]):
         return caller

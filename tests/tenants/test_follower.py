@@ -32,3 +32,13 @@ def test_a_purge_follows_foreign_keys_in_a_space_and_leaves_its_policies_forced(
         for user_id, rows in {1: [], 2: [(2,), (2,)]}.items():
             with user_tx(connection.engine, user_id):
                 assert connection.exec_driver_sql(left).all() == rows
+
+
+@pytest.mark.parametrize("name", ["ledger", "public.ledger"])
+def test_a_table_to_keep_is_kept_in_every_space_however_it_is_named(world, router, follower, name):
+    space = router.unchecked_space(world.customer("schema").org_id)
+    with router.tx(space) as connection:
+        connection.exec_driver_sql("CREATE TABLE ledger AS SELECT CAST(1 AS bigint) AS user_id")
+    assert TenantFollower(router, follower._client, follower._engine, keep=[name]).purge([KeyTenant.user(1)])
+    with router.tx(space) as connection:
+        assert connection.exec_driver_sql("SELECT user_id FROM ledger").all() == [(1,)]

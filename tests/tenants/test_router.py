@@ -7,6 +7,7 @@ from sqlalchemy.exc import ProgrammingError
 
 from identity import errors
 from identity.client import GuardMiddleware, Needs, current_caller
+from identity.client.guard import CallCheck
 from identity.isolation import KeyTenant, ScopeError
 from identity.tenants import Router, RouterSettings, spaces
 from tests.tenants.conftest import LEVELS, reason_of
@@ -130,6 +131,18 @@ def test_a_claim_for_another_tenant_than_the_targets_is_refused(world, pairs, ro
     ann, bob = pairs["schema"]
     assert where(router, world.admit(jwt_of(ann), workspace_id=ann.workspace_id)) == home(world, ann)
     assert reason_of(router.tx(world.caller(ann).claiming({"tenantId": bob.tenant.id}))) == NOT_FOUND
+
+
+def test_a_lookup_in_one_org_is_routed_to_that_orgs_space(world, pairs, new_router):
+    def looking_in(org_id):
+        needs = Needs("write:repo", everywhere=True, org="org")
+        return CallCheck.of(needs, ann.owner.token, lambda _: org_id, "").run(world.client)
+
+    (ann, bob), router = pairs["schema"], new_router(personal=True)
+    assert where(router, looking_in(ann.org_id)) == home(world, ann)
+    assert reason_of(router.tx(looking_in(ann.org_id).claiming({"tenantId": bob.tenant.id}))) == NOT_FOUND
+    with pytest.raises(errors.NotFound):
+        looking_in(bob.org_id)
 
 
 def test_an_org_with_no_tenant_or_no_grant_or_of_another_environment_is_not_found(world, pairs, new_router):

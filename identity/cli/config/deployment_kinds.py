@@ -70,9 +70,6 @@ class _Issuers(Kind):
             wanted["jwks_url"] = before["jwks_url"]
         return wanted if wanted["sign_up"] == sign_in_pb2.SIGN_UP_ON else wanted | {"sign_up_claims": {}}
 
-    def update(self, server: Server, parent: Ids, old: Any, changed: Values) -> Any:
-        return self.create(server, parent, self.values_of(old) | changed)
-
 
 def _issuer(values: Values) -> Values:
     asked = values | {"name": values["issuer"], "sign_up": values["sign_up"] == sign_in_pb2.SIGN_UP_ON}
@@ -134,7 +131,7 @@ SSO_CLIENTS = _SsoClients(
     delete_rpc="SsoRegistry/DeleteSsoClient",
     id_in_request="client_id",
     id_in_message="client_id",
-    holder="client",
+    resource_field="client",
 )
 
 
@@ -155,7 +152,7 @@ BUCKETS = Kind(
     update_rpc="RateLimit/UpdateRateLimitBucket",
     delete_rpc="RateLimit/DeleteRateLimitBucket",
     id_in_request="bucket_id",
-    holder="bucket",
+    resource_field="bucket",
 )
 
 

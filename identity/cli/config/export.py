@@ -21,7 +21,7 @@ def sections(server: Server, kinds: Sequence[Kind], parent: Ids, *, members: boo
             continue
         entries: list[Any] = []
         for key, found in sorted(by_key(kind, server, parent).items()):
-            if len(found) > 1 and not kind.first_counts:
+            if len(found) > 1 and not kind.duplicates_use_first:
                 cause = f"{len(found)} of the {kind.section} are named {quoted(key[0])}; rename all but one"
                 raise errors.AlreadyExists("NAME_TAKEN", cause)
             entry = kind.exported(kind.values_of(found[0]))

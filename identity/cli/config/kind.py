@@ -31,7 +31,7 @@ class Kind:
     # Fields that no call changes.
     fixed: tuple[str, ...] = ()
     # Whether, of several things with one key, only the first that is listed has any effect.
-    first_counts: bool = False
+    duplicates_use_first: bool = False
     # Whether it can refuse the caller's later calls, and so is changed last.
     is_policy: bool = False
     limit: int | None = None
@@ -45,7 +45,7 @@ class Kind:
     id_in_request: str = ""
     id_in_message: str = "id"
     # The field of an update's request, and of a create's reply, that holds the thing.
-    holder: str = ""
+    resource_field: str = ""
 
     @property
     def fields(self) -> dict[str, Any]:
@@ -90,9 +90,11 @@ class Kind:
         return server(self.create_rpc, **parent, **request)
 
     def update(self, server: Server, parent: Ids, old: Any, changed: Values) -> Any:
+        if not self.update_rpc:  # Creating it again replaces it.
+            return self.create(server, parent, self.values_of(old) | changed)
         own = {self.id_in_message: getattr(old, self.id_in_message)} if self.key else {}
         thing = {**parent, **own, **changed}
-        return server(self.update_rpc, **{self.holder: thing}, update_mask={"paths": list(changed)})
+        return server(self.update_rpc, **{self.resource_field: thing}, update_mask={"paths": list(changed)})
 
     def delete(self, server: Server, parent: Ids, old: Any) -> Any:
         return server(self.delete_rpc, **parent, **self.ids_of(old))

@@ -47,9 +47,6 @@ class _Domains(Kind):
     def wanted(self, before: Values, values: Values, managed: Collection[str]) -> Values:
         return _keeping_issuer(before, super().wanted(before, values, managed))
 
-    def update(self, server: Server, parent: Ids, old: Any, changed: Values) -> Any:
-        return self.create(server, parent, self.values_of(old) | changed)
-
     def delete(self, server: Server, parent: Ids, old: Any) -> Any:
         return server(self.delete_rpc, domain=old.domain)
 
@@ -109,7 +106,7 @@ GROUPS = Kind(
     update_rpc="Group/UpdateGroup",
     delete_rpc="Group/DeleteGroup",
     id_in_request="group_id",
-    holder="group",
+    resource_field="group",
 )
 
 CUSTOM_ROLES = Kind(
@@ -128,7 +125,7 @@ CUSTOM_ROLES = Kind(
     update_rpc="CustomRole/UpdateCustomRole",
     delete_rpc="CustomRole/DeleteCustomRole",
     id_in_request="custom_role_id",
-    holder="custom_role",
+    resource_field="custom_role",
 )
 
 
@@ -200,7 +197,7 @@ WORKLOADS = _Workloads(
     key=("service_account", "issuer", "claims"),
     check=_workload,
     uses={"scopes": resources_in, "issuer": lambda issuer: [Name(WORKLOADS_ISSUER, issuer)]},
-    first_counts=True,
+    duplicates_use_first=True,
     list_rpc="Workload/ListWorkloads",
     create_rpc="Workload/TrustWorkload",
     delete_rpc="Workload/DistrustWorkload",
@@ -211,7 +208,7 @@ class _OnePerOrg(Kind):
     """A thing that every org has, and so has no key."""
 
     def existing(self, server: Server, parent: Ids) -> Iterable[Any]:
-        return [getattr(server(self.list_rpc, **parent), self.holder)]
+        return [getattr(server(self.list_rpc, **parent), self.resource_field)]
 
 
 def _settings(values: Values) -> Values:
@@ -229,7 +226,7 @@ SETTINGS = _OnePerOrg(
     is_policy=True,
     list_rpc="Policy/GetOrgSettings",
     update_rpc="Policy/UpdateOrgSettings",
-    holder="settings",
+    resource_field="settings",
 )
 
 MFA_POLICY = _OnePerOrg(
@@ -240,7 +237,7 @@ MFA_POLICY = _OnePerOrg(
     is_policy=True,
     list_rpc="Policy/GetMfaPolicy",
     update_rpc="Policy/UpdateMfaPolicy",
-    holder="policy",
+    resource_field="policy",
 )
 
 ACCESS_POLICIES = Kind(
@@ -257,7 +254,7 @@ ACCESS_POLICIES = Kind(
     update_rpc="Policy/UpdateAccessPolicy",
     delete_rpc="Policy/DeleteAccessPolicy",
     id_in_request="policy_id",
-    holder="policy",
+    resource_field="policy",
 )
 
 

@@ -100,7 +100,7 @@ class Plan:
                 each.makes_room = True
 
     def _entry(self, kind: Kind, entry: Entry, found: list[Any], parent: Ids, path: Key) -> None:
-        if len(found) > 1 and not kind.first_counts:
+        if len(found) > 1 and not kind.duplicates_use_first:
             must = f"name one {kind.noun}, but the server has {len(found)}; rename all but one"
             raise errors.invalid(kind.key[0], must)
         own: dict[str, Any] = {}  # A new thing's id is known only when it has been created.
@@ -119,7 +119,7 @@ class Plan:
 
         def run() -> Any:
             reply = kind.create(self._server, parent, request)
-            own.update(kind.ids_of(getattr(reply, kind.holder)) if kind.children else {})
+            own.update(kind.ids_of(getattr(reply, kind.resource_field)) if kind.children else {})
             return reply
 
         new = {name: value for name, value in values.items() if value and name not in kind.key}

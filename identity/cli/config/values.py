@@ -15,6 +15,7 @@ from google.protobuf.timestamp_pb2 import Timestamp
 
 from identity.cli.config.yaml_file import Fault, is_null, pairs
 from identity.cli.typed import duration, trimmed
+from identity.server.transport.rpc.fields import is_map
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _UNITS = {"d": timedelta(days=1), "h": timedelta(hours=1), "m": timedelta(minutes=1)}
@@ -24,7 +25,7 @@ _EPOCH = datetime.fromtimestamp(0, UTC)
 
 def from_node(node: yaml.Node, name: str, field: Any) -> Any:
     """Returns the value, or None for a null. A list may be written as its only item."""
-    if field.message_type and field.message_type.GetOptions().map_entry:
+    if is_map(field):
         return {key: text_of(value, f"each of {name}") for key, (_, value) in pairs(node, name).items()}
     if field.is_repeated:
         return [_scalar(each, f"each of {name}", field) for each in items(node, name)]

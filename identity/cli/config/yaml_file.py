@@ -3,13 +3,11 @@
 import io
 import json
 import re
-import sys
 from dataclasses import dataclass
-from pathlib import Path
 
 import yaml
 
-from identity.saved_text import as_text, read_saved
+from identity.cli.files import read_input
 from identity.server.primitives.startup import StartupError
 
 MAX_BYTES = 8 * 1024 * 1024
@@ -44,10 +42,7 @@ class Fault(Exception):
 def documents(file: str) -> list[yaml.Node]:
     """Returns the documents of a file, or of standard input for `-`, without the empty ones."""
     try:
-        if file == "-":
-            file, text = "<stdin>", as_text(sys.stdin.buffer.read(MAX_BYTES + 1), MAX_BYTES)
-        else:
-            text = read_saved(Path(file), MAX_BYTES)
+        file, text = "<stdin>" if file == "-" else file, read_input(file, MAX_BYTES)
     except (OSError, ValueError) as error:
         raise StartupError(f"cannot read {file!r}: {getattr(error, 'strerror', error)}") from None
     if re.match(r'\s*\{\s*"', text):

@@ -8,16 +8,16 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from identity.saved_text import unquoted
 from identity.server.primitives import urls
-from identity.server.primitives.networks import canonical_networks, is_loopback
+from identity.server.primitives.networks import canonical_networks, host_and_port, is_loopback
 from identity.server.primitives.startup import StartupError
 
 _PREFIX = "IDENTITY_"
 
 
 def _address(text: str) -> str:
-    match = re.fullmatch(r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9._-]+):([0-9]{1,5})", text)
-    if not match or int(match[2]) > 65535:
+    if not host_and_port(text):
         raise ValueError("must be HOST:PORT, such as 127.0.0.1:50051 or [::1]:50051, with a port up to 65535")
     return text
 
@@ -68,13 +68,6 @@ def _folder(path: Path) -> Path:
         return path.expanduser()
     except RuntimeError:
         raise ValueError("starts with a ~ that names no known home folder") from None
-
-
-def _unquoted(text: str) -> str:
-    text = text.strip()
-    if len(text) >= 2 and text[0] == text[-1] and text[0] in "'\"":
-        return text[1:-1].strip()
-    return text
 
 
 _PostgresUrl = Annotated[str, AfterValidator(urls.postgres_url)]
@@ -359,7 +352,7 @@ class Settings(BaseSettings):
     @classmethod
     def _strip_spaces_and_quotes(cls, given: dict[str, Any]) -> dict[str, Any]:
         stripped = {
-            name: _unquoted(value) if isinstance(value, str) else value for name, value in given.items()
+            name: unquoted(value) if isinstance(value, str) else value for name, value in given.items()
         }
         return {name: value for name, value in stripped.items() if value != ""}
 

@@ -36,6 +36,12 @@ def as_ip(address: Address) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
     return ip.ipv4_mapped or ip
 
 
+def host_and_port(text: str) -> tuple[str, int] | None:
+    """Splits HOST:PORT or [IPv6]:PORT. Returns None for any other text."""
+    match = re.fullmatch(r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9._-]+):([0-9]{1,5})", text)
+    return (match[1].strip("[]"), int(match[2])) if match and int(match[2]) <= 65535 else None
+
+
 def is_loopback(where: str | Address | None) -> bool:
     """Returns whether an address, or a host name with no port, is loopback."""
     if isinstance(where, str):

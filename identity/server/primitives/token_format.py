@@ -14,7 +14,9 @@ from identity.scopes import MAX_ID
 PAT, API_KEY, SESSION, REFRESH = "kpat_", "kapi_", "kses_", "kref_"
 # Matches every kind of secret, whole or truncated, for redaction. A prefix is k, three letters and an
 # underscore.
-ANY = re.compile(r"(?:kpat|kapi|whsec)_[\w+/=-]+|\bk[a-z]{3}_[\w-]{20,}|\beyJ[\w-]+\.[\w.-]+", re.IGNORECASE)
+_any_secret = re.compile(
+    r"(?:kpat|kapi|whsec)_[\w+/=-]+|\bk[a-z]{3}_[\w-]{20,}|\beyJ[\w-]+\.[\w.-]+", re.IGNORECASE
+)
 _imported_prefixes: set[str] = set()
 _redacting = threading.Lock()
 
@@ -22,12 +24,18 @@ _SHAPE = re.compile("(k[a-z]{3}_)([a-z2-7]{56})")
 _TO_DIGITS = str.maketrans("abcdefghijklmnopqrstuvwxyz234567", "0123456789abcdefghijklmnopqrstuv")
 
 
+def redacted(text: str) -> str:
+    return _any_secret.sub("[redacted]", text)
+
+
 def redact_also(prefixes: Collection[str]) -> None:
-    """Makes `ANY` match the imported secrets that have these prefixes, for the life of the process."""
-    global ANY
+    """Makes `redacted` hide the imported secrets that have these prefixes, for the life of the process."""
+    global _any_secret
     with _redacting:
         for prefix in set(prefixes) - _imported_prefixes:
-            ANY = re.compile(rf"""{re.escape(prefix)}[^\s"'\\]{{8,}}|{ANY.pattern}""", re.IGNORECASE)
+            _any_secret = re.compile(
+                rf"""{re.escape(prefix)}[^\s"'\\]{{8,}}|{_any_secret.pattern}""", re.IGNORECASE
+            )
             _imported_prefixes.add(prefix)
 
 

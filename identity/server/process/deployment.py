@@ -6,6 +6,7 @@ from functools import partial
 
 from identity.server.primitives.config import Settings, variable_name
 from identity.server.primitives.startup import StartupError
+from identity.server.setup import preflight
 from identity.server.setup.bootstrap import Passwords, Urls, prepare, provisioner_url, role_urls
 from identity.server.setup.data_folder import make_master_key, role_passwords, write_token
 from identity.server.setup.embedded import EmbeddedStores, running_stores
@@ -33,9 +34,16 @@ def reachable(settings: Settings) -> Settings:
     return settings if settings.database_url or settings.admin_database_url else running_embedded(settings)
 
 
+def checked(settings: Settings) -> Settings:
+    """Like `reachable`, and checks that Postgres is ready to serve. It never migrates."""
+    settings = reachable(settings)
+    preflight.check_postgres(settings.model_copy(update={"owner_database_url": None}))
+    return settings
+
+
 def give_operator_token(settings: Settings, *, new_token: bool = False) -> bool:
     """Makes the first operator and the system tenant. Returns whether a token went to the data folder."""
-    # These modules import SQLAlchemy, which `identity env` does not need.
+    # These modules are slow to import, and `identity env` does not need them.
     from identity.server.directory.first_operator import ensure_operator
     from identity.server.features.tenants.system import ensure_system_tenant
 

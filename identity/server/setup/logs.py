@@ -38,7 +38,7 @@ class _Logger:
 
 def _redacted(_logger: object, _level: str, line: Any) -> str:
     """Runs on the finished line, so that it covers every field, nested value and traceback."""
-    return _URL_PASSWORD.sub(r"\1[redacted]@", token_format.ANY.sub("[redacted]", line))
+    return _URL_PASSWORD.sub(r"\1[redacted]@", token_format.redacted(line))
 
 
 def configure_logs(settings: Settings) -> None:

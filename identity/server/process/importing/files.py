@@ -14,7 +14,7 @@ from identity.scopes import MAX_ID, parse_scopes
 from identity.server.access.model import Role
 from identity.server.directory.tokens import stored
 from identity.server.primitives import normalize
-from identity.server.process.importing.dates import unix_time
+from identity.server.primitives.dates import unix_time
 from identity.server.transport.rpc.fields import normalized_text
 
 Parser = Callable[[str, str], object]  # Takes a cell and its column's name. Raises InvalidArgument.

@@ -7,7 +7,7 @@ from identity.server.directory.tokens import MAX_LIFE
 from identity.server.directory.workspaces import MAX_WORKSPACES
 from identity.server.features.orgs.service import MAX_OWNED, RESERVED_SLUG
 from identity.server.primitives.clock import DAY
-from identity.server.process.importing.staging import Staging
+from identity.server.process.importing.staging import NEW_OWNERS, Staging
 from identity.server.process.importing.stored import UNIQUE_IDS, UNIQUE_NAMES
 
 # A row in any other state is left out, and the state says why.
@@ -94,8 +94,6 @@ def _of_user(file: str, cause: str, where: str) -> _Rule:
     return _Rule(file, cause, query)
 
 
-# A row whose role is at fault may have been meant as the owner's.
-_OWNERS = "SELECT 1 FROM members m WHERE coalesce(role, 'owner') = 'owner' AND m.state = 'new'"
 _IS_SUSPENDED = "user {} is suspended. Resume them first"
 
 _RULES = [
@@ -149,13 +147,13 @@ _RULES = [
         "orgs",
         "org {} has no owner. It needs a row in members.csv with no workspace_id and the role owner",
         f"""SELECT line, id FROM orgs o WHERE state = 'new'
-            AND NOT EXISTS ({_OWNERS} AND m.workspace_id = 0 AND m.org_id = o.id)""",
+            AND NOT EXISTS (SELECT 1 {NEW_OWNERS} AND m.workspace_id = 0 AND m.org_id = o.id)""",
     ),
     _Rule(
         "workspaces",
         "workspace {} has no owner. It needs a row in members.csv with the role owner",
         f"""SELECT line, id FROM workspaces w WHERE state = 'new'
-            AND NOT EXISTS ({_OWNERS} AND workspace_id = w.id)""",
+            AND NOT EXISTS (SELECT 1 {NEW_OWNERS} AND workspace_id = w.id)""",
     ),
     _Rule(
         "members",

@@ -42,6 +42,8 @@ _FAULTS = """
 SELECT file, line, cause FROM faults
 ORDER BY instr('users orgs workspaces members tokens', file), line, rowid LIMIT ?
 """
+# It matches the index `owners`. A row whose role is at fault may have been meant as the owner's.
+NEW_OWNERS = "FROM members m WHERE coalesce(role, 'owner') = 'owner' AND m.state = 'new'"
 
 
 class Fault(NamedTuple):

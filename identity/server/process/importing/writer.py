@@ -20,7 +20,7 @@ from identity.server.directory.users import User, create_users
 from identity.server.directory.workspaces import MAX_WORKSPACES, Workspace, create_workspaces
 from identity.server.features.orgs.service import MAX_OWNED
 from identity.server.process.importing import stored
-from identity.server.process.importing.staging import Staging
+from identity.server.process.importing.staging import NEW_OWNERS, Staging
 from identity.server.stores.cache import tags
 from identity.server.stores.postgres.sql import unnest
 
@@ -156,8 +156,7 @@ def _require(still_so: bool) -> None:
 
 # Ordered by org and user, the rows of one batch share their locks.
 _MEMBERS = "SELECT user_id, org_id, place_id, role FROM members m WHERE {} ORDER BY org_id, user_id"
-_OWNERS = "FROM members m WHERE coalesce(role, 'owner') = 'owner' AND m.state = 'new'"
-_FIRST_OWNER = f"(SELECT user_id {_OWNERS} AND workspace_id = 0 AND org_id = o.id ORDER BY line LIMIT 1)"
+_FIRST_OWNER = f"(SELECT user_id {NEW_OWNERS} AND workspace_id = 0 AND org_id = o.id ORDER BY line LIMIT 1)"
 _NEW_ORGS = f"SELECT {_FIRST_OWNER} AS owner_id, 0, id, slug, display_name FROM orgs o WHERE state = 'new'"
 _UNMARKED = """state = 'present' AND NOT EXISTS (
     SELECT 1 FROM imported_member WHERE (user_id, place_id, kind) = (m.user_id, m.place_id, m.kind))"""
@@ -186,7 +185,7 @@ _STEPS = [
     ),
     _Step(
         "workspaces",
-        f"""SELECT (SELECT user_id {_OWNERS} AND workspace_id = w.id), org_id, id, slug, display_name
+        f"""SELECT (SELECT user_id {NEW_OWNERS} AND workspace_id = w.id), org_id, id, slug, display_name
         FROM workspaces w WHERE state = 'new' ORDER BY org_id""",
         _write_workspaces,
     ),

@@ -162,4 +162,4 @@ def _fields_of(kind: Descriptor) -> dict[str, Any]:
 
 def _shown(key: str) -> str:
     """Returns a caller's key as it is safe to quote: short, printable, and with no secret."""
-    return ascii(token_format.ANY.sub("[redacted]", key[: 4 * _MAX_NAME]))[1:-1][:_MAX_NAME] or '""'
+    return ascii(token_format.redacted(key[: 4 * _MAX_NAME]))[1:-1][:_MAX_NAME] or '""'

@@ -56,8 +56,8 @@ class Reply:
 Handler = Callable[[Request], Reply]
 
 
-class Protocol(NamedTuple):
-    """Has a path served as the API is. A request gets a thread at once, so handlers must limit callers."""
+class ApiLimits(NamedTuple):
+    """Runs a route on the API's thread pool, which has no queue. So its handler must limit callers."""
 
     max_body_bytes: int
     error_reply: Callable[[errors.IdentityError], Reply]  # For a refusal that comes before the handler.
@@ -67,7 +67,7 @@ class Route(NamedTuple):
     method: str  # GET also serves HEAD.
     path: str  # May have parameters, as in /users/{id}.
     handler: Handler
-    protocol: Protocol | None = None  # The same for each method of a path.
+    protocol: ApiLimits | None = None  # The same for each method of a path.
 
 
 def plain_error(error: errors.IdentityError) -> Reply:

@@ -27,8 +27,7 @@ from identity.server.access.cached import CachedFacts
 from identity.server.access.caller import Caller, CallMetadata, RetryKey
 from identity.server.access.decision import require_audience
 from identity.server.access.model import OWN_AUDIENCE, Credential
-from identity.server.primitives import metrics
-from identity.server.primitives import token_format as token_secret
+from identity.server.primitives import metrics, token_format
 from identity.server.primitives.concurrency import ConcurrencyLimit
 from identity.server.primitives.networks import Networks
 from identity.server.primitives.paging import Page
@@ -243,7 +242,9 @@ def _short_name(rpc: MethodDescriptor) -> str:
 
 def _request_id(context: CallContext) -> str:
     sent = str(dict(context.invocation_metadata()).get("x-request-id", ""))
-    return sent if _REQUEST_ID.fullmatch(sent) and not token_secret.ANY.search(sent) else secrets.token_hex(8)
+    return (
+        sent if _REQUEST_ID.fullmatch(sent) and token_format.redacted(sent) == sent else secrets.token_hex(8)
+    )
 
 
 @contextmanager

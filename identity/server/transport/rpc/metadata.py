@@ -3,7 +3,7 @@
 from urllib.parse import unquote
 
 from identity.server.access.caller import CallMetadata
-from identity.server.primitives import token_format as token_secret
+from identity.server.primitives import token_format
 from identity.server.primitives.networks import Address, Networks, sender
 from identity.server.transport.rpc.context import CallContext
 
@@ -16,7 +16,7 @@ def read_metadata(context: CallContext, proxies: Networks) -> CallMetadata:
             secret = bearer_in(str(value)) if secret is None else ""
         elif key == "x-operator-reason":
             # The reason goes to the audit log, and someone may paste a secret into it.
-            reason = token_secret.ANY.sub("[redacted]", str(value).strip())
+            reason = token_format.redacted(str(value).strip())
         elif key == "x-service-authorization":
             service_secret = str(value)
     return CallMetadata(secret, reason, service_secret, lambda: _sender(context, proxies), context.is_active)

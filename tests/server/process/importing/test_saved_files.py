@@ -8,8 +8,8 @@ import pytest
 
 from identity.errors import InvalidArgument
 from identity.saved_text import open_saved
+from identity.server.primitives.dates import unix_time
 from identity.server.process.importing.csv_file import Unreadable, read_rows
-from identity.server.process.importing.dates import unix_time
 from identity.server.process.importing.files import files
 from tests.server.process.importing.company import HEADERS
 
