@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Awaitable, Callable, Mapping, MutableMapping
+from contextlib import nullcontext
 from typing import Any
 
 from identity import errors
@@ -46,16 +47,14 @@ class AsgiGuard:
         except errors.IdentityError as refusal:
             return await _refuse(scope, send, refusal)
         needed = [(each.rule, each.parameters) for each in applicable if isinstance(each.rule, Needs)]
-        if not needed:
-            return await self.app(scope, receive, send)
         with holding() as slot:
             recheck = Recheck(self._client, slot, self._recheck_seconds)
             response = _Response(scope, send, recheck)
             try:
                 callers = [await self._admit(scope, *each, recheck) for each in needed]
                 scope[CALLERS] = {needs: caller for (needs, _), caller in zip(needed, callers, strict=True)}
-                slot.caller = callers[0]
-                async with recheck.on_task():
+                slot.caller = callers[0] if callers else None
+                async with recheck.on_task() if callers else nullcontext():
                     await self.app(scope, receive, response.send)
             except errors.IdentityError as refusal:
                 await response.end(refusal)

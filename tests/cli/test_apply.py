@@ -328,7 +328,8 @@ def test_an_admin_applies_and_exports_their_own_org_and_is_audited(service, team
 
 def test_a_file_gives_no_power_that_its_user_lacks(service, team, admin, ann):
     admin.run("export", 5)
-    admin.apply(admin.file(domains=["example.com"], groups=["aa"]), code=5)
+    refusal = admin.apply(admin.file(domains=["example.com"], groups=["aa"]), code=5).stderr
+    assert "example.com, which only an operator can assign" in refusal
     admin.apply(admin.file(settings={"admins_manage_workspaces": True}), code=5)
     User(service, team.member).apply(admin.file(groups=["aa"]), code=5)
     for outsider in (User(service, ann), User(service, service.operator)):

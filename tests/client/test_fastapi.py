@@ -122,6 +122,14 @@ def test_a_public_path_opens_only_the_requests_that_it_matches(client, public, m
     assert statuses == [200] * len(opened) + [UNDECLARED[0]] * len(closed)
 
 
+def test_a_public_routes_refusal_has_the_contracts_status_and_body_too(app, ask):
+    @app.get("/missing", dependencies=[requires(PUBLIC)])
+    def missing():
+        raise errors.not_found()
+
+    assert ask("/missing") == NOT_FOUND
+
+
 def test_every_need_of_a_route_and_its_routers_applies_and_the_routes_own_is_current(app, ask, team):
     def by_dependency(caller: Annotated[Caller, WRITE]):
         return caller

@@ -137,6 +137,10 @@ def test_a_table_with_no_resource_and_a_grant_with_none_are_not_narrowed(shop):
             assert changed(connection, "UPDATE shop.plain SET body = 'new'") == 3
     with tenant_tx(shop.engine, Grant(shop.user.id, [shop.team.workspace_id])) as connection:
         assert ids(connection, "tenant_grant") == ALL
+
+
+@pytest.mark.not_on_citus("a policy there cannot read workspace_member")
+def test_a_users_own_scope_is_not_narrowed(shop):
     with tenant_tx(shop.engine, shop.user.id) as connection:
         assert ids(connection, "tenant_membership") == ALL
 

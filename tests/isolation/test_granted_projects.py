@@ -12,11 +12,16 @@ def test_a_project_opens_its_rows_beside_the_workspaces(app, form):
     with tenant_tx(app, Grant(EVE, [RIVAL], read_projects=[SITE])) as connection:
         assert bodies(connection, f"product.{form}_repo") == {"rival", "site"}
         assert bodies(connection, f"product.{form}_note") == {"rival"}
-        # That form trusts only workspace_member.
-        assert bodies(connection, "product.membership_repo") == {"rival"}
         for project, expected in ((SITE, {"site"}), (APP, set())):
             with project_tx(app, project):
                 assert bodies(connection, f"product.{form}_repo") == expected
+
+
+@pytest.mark.not_on_citus("a policy there cannot read workspace_member")
+def test_the_membership_form_trusts_no_granted_project(app, form):
+    with tenant_tx(app, Grant(EVE, [RIVAL], read_projects=[SITE])) as connection:
+        assert "site" in bodies(connection, f"product.{form}_repo")
+        assert bodies(connection, "product.membership_repo") == {"rival"}
 
 
 def test_only_a_writable_project_is_changed_and_none_takes_a_new_row(app, form):

@@ -40,7 +40,12 @@ def _keeping_issuer(before: Values, wanted: Values) -> Values:
 
 class _Domains(Kind):
     def request(self, server: Server, parent: Ids, values: Values) -> Values:
-        if values["domain"] in server.domains:
+        try:
+            assigned = server.domains
+        except errors.PermissionDenied as error:
+            error.add_note(f"The file adds the domain {values['domain']}, which only an operator can assign.")
+            raise
+        if values["domain"] in assigned:
             raise errors.invalid("domain", "not be another org's; delete it there first")
         return values
 

@@ -94,6 +94,8 @@ def _name(text: str, field: str) -> str:
 
 
 def _scopes(resources: frozenset[str], text: str, field: str) -> str:
+    if text[:1] + text[-1:] in ("{}", "[]"):  # An array, as Postgres or JSON writes it.
+        text = text[1:-1].replace('"', " ")
     scopes = parse_scopes(text, None, field)
     if unknown := sorted({scope.resource for scope in scopes} - resources):
         name = unknown[0]

@@ -98,8 +98,6 @@ def _check_and_write(parts: Parts, staging: Staging, prefixes: set[str], dry_run
         report.passes = passes
         if dry_run or report.faults:
             return report
-        if not passes:
-            parts.changes.listen()
         report.passes += 1
         try:
             if report.new_prefixes:

@@ -72,11 +72,14 @@ class Broadcast:
         self._confirmations: dict[str, SimpleQueue[str]] = {}
         self._stopping, self._first_attempt_done = threading.Event(), threading.Event()
         self._thread = threading.Thread(target=self._keep_listening, name="broadcast", daemon=True)
+        self._starting = threading.Lock()
         self.listening_since: float | None = None
 
     def start(self) -> None:
         """Starts listening. Returns once other workers wait for this worker, or Redis is found down."""
-        self._thread.start()
+        with self._starting:
+            if self._thread.ident is None:
+                self._thread.start()
         self._first_attempt_done.wait(3 * TIMEOUT_SECONDS)
 
     def stop(self) -> None:
@@ -92,6 +95,8 @@ class Broadcast:
 
     def announce(self, change: str, tags: Collection[Tag]) -> bool:
         """Publishes a change, and returns whether every other worker confirmed it in time."""
+        if not self._first_attempt_done.is_set():  # A command listens only once it has a change to confirm.
+            self.start()
         deadline = monotonic() + CONFIRM_SECONDS
         confirmations = self._confirmations[change] = SimpleQueue()
         try:

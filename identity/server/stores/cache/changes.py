@@ -71,12 +71,8 @@ class Changes:
         self.followed_at = float("-inf")  # Every change committed before this has been applied.
 
     def start(self) -> None:
-        self.listen()
-        self.follow()
-
-    def listen(self) -> None:
-        """Joins the broadcast, so that `announce` hears the confirmations. A command needs no more."""
         self._broadcast.start()
+        self.follow()
 
     def stop(self) -> None:
         self._broadcast.stop()

@@ -143,7 +143,8 @@ def test_a_new_key_is_published_before_it_signs_and_the_old_until_its_jwts_have_
     service = new_service()
     ann = service.user()
     first = exchanged(ann)
-    assert identity("keys", "rotate", env=service.environment()).returncode == 0
+    done = identity("keys", "rotate", env=service.environment())
+    assert done.returncode == 0 and "confirmed" not in done.stdout + done.stderr
     old, new = (key.key_id for key in published(service).keys)
     service.clock.advance(signing_keys.PUBLISHED_AHEAD - 60)
     last = exchanged(ann)

@@ -8,6 +8,7 @@ import pytest
 
 from identity.errors import InvalidArgument
 from identity.saved_text import open_saved
+from identity.scopes import RESOURCES
 from identity.server.primitives.dates import unix_time
 from identity.server.process.importing.csv_file import Unreadable, read_rows
 from identity.server.process.importing.files import files
@@ -104,6 +105,14 @@ def test_an_id_as_a_spreadsheet_keeps_it(text):
 def test_an_id_that_may_have_been_another_is_refused(text):
     with pytest.raises(InvalidArgument):
         files(frozenset())[0].columns["id"](text, "id")
+
+
+@pytest.mark.parametrize(
+    "text", ["{read:repo,write:user}", '{"read:repo","write:user"}', '["read:repo", "write:user"]']
+)
+def test_scopes_may_be_an_exported_array(text):
+    read = next(each for each in files(RESOURCES) if "scopes" in each.columns).columns["scopes"]
+    assert read(text, "scopes") == read("read:repo write:user", "scopes")
 
 
 DAYS = "2027-01-31|20270131|2027/1/31|31.01.2027|31/01/2027|1/31/27|31-Jan-27|Jan. 31, 2027|31st January 2027"
