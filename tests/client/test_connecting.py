@@ -11,6 +11,8 @@ import pytest
 from identity import errors
 from identity.client import Client, JwtVerifier
 from identity.client.transport import is_loopback
+from tests.faults import Proxy
+from tests.server.process.served import eventually
 
 
 @pytest.fixture
@@ -93,3 +95,18 @@ def test_keys_that_cannot_be_read_are_unavailable_with_the_cause(service, ann, c
     with cdn(status, body) as url, pytest.raises(errors.Unavailable) as caught:
         JwtVerifier(service.first.http_url, "notes", jwks_url=url).verify(token)
     assert cause in str(caught.value.__cause__) and cause in caplog.text
+
+
+def test_calls_spread_over_the_replicas_and_leave_one_that_is_frozen(service, ann):
+    def answers():
+        try:
+            return all(client.check(ann.token, "read:user") for _ in range(4))
+        except errors.Unavailable:
+            return False
+
+    with Proxy(f"grpc://{service.address}") as first, Proxy(f"grpc://{service.address}") as second:
+        addresses = ",".join(link.url.removeprefix("grpc://") for link in (first, second))
+        with Client(f"ipv4:{addresses}") as client:
+            eventually(lambda: answers() and all(b"/Check" in link.sent for link in (first, second)))
+            with first.frozen():
+                eventually(answers)
