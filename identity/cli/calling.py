@@ -319,7 +319,9 @@ def _report(call: Call, error: errors.IdentityError, top_command: str) -> None:
     output.note(f"identity: {error.message if top_command == 'call' else in_options(error.message)}")
     for text in (hints := getattr(error, "__notes__", [])):
         output.note(text)
-    if error.message == "unavailable":
+    if error.message == "unavailable" and (fault := call.tls_fault()):
+        output.note(f"TLS with {call.target} failed: {fault}")
+    elif error.message == "unavailable":
         output.note(f"A store may be down, or {call.target} may not be the gRPC port, or may differ on TLS.")
     elif error.reason == "INTERNAL":
         output.note(f"The server's log has the cause, under the request_id {error.metadata['request_id']}.")

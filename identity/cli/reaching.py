@@ -179,6 +179,31 @@ class Reach:
         except (OSError, ValueError) as error:
             raise StartupError(f"cannot read a TLS file: {error}") from None
 
+    def tls_fault(self) -> str:
+        """Returns why a TLS handshake with the server fails, or "". gRPC does not tell."""
+        import ssl
+
+        host, port = self._host_and_port()
+        if not self.uses_tls(host):
+            return ""
+        try:
+            context = ssl.create_default_context(cadata=read_input(self.ca_file) if self.ca_file else None)
+            context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # gRPC is not strict either.
+            context.set_alpn_protocols(["h2"])
+            if self.client_cert_file:
+                key_file = self.client_key_file or self.client_cert_file
+                context.load_cert_chain(expanded(self.client_cert_file), expanded(key_file), password="")
+            with (
+                socket.create_connection((host, port), CONNECT_SECONDS) as plain,
+                context.wrap_socket(plain, server_hostname=host) as secure,
+            ):
+                # A server refuses a client's certificate only after the handshake has ended here.
+                return "" if secure.recv(1) else "the server hung up, and may need --client-cert-file"
+        except ssl.SSLError as error:
+            return str(getattr(error, "verify_message", "") or error.reason or error)
+        except (OSError, ValueError):
+            return ""
+
     def uses_tls(self, host: str) -> bool:
         may_be_plain = is_loopback(host) or self.allow_plaintext
         return bool(self.tls or self.ca_file or self.client_cert_file) or not may_be_plain

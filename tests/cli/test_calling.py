@@ -1,6 +1,7 @@
 """What the commands share: tokens, addresses, typed input, output and exit codes."""
 
 import json
+import re
 import socket
 import subprocess
 import sys
@@ -91,7 +92,10 @@ def test_a_command_calls_over_mutual_tls(service, ann, tmp_path):
     try:
         assert ann.handle in invoke(f"{line} --client-cert-file client", IDENTITY_TOKEN=ann.token).stdout
         refused = invoke(f"{line} --timeout 0.2s", IDENTITY_TOKEN=ann.token)
-        assert refused.exit_code == 8 and "TLS" in refused.stderr
+        assert refused.exit_code == 8 and re.search("TLS with .* failed: .*(?i:cert)", refused.stderr)
+        (tmp_path / "ca").write_bytes(issue().pem)
+        refused = invoke(f"{line} --client-cert-file client --timeout 0.2s", IDENTITY_TOKEN=ann.token)
+        assert re.search("TLS with .* failed: .*(certificate|signature)", refused.stderr)
     finally:
         replica.stop()
 
