@@ -25,6 +25,15 @@ settings: {}
 
 replicas: 2
 
+# These apply to the servers and to the Job, as in a pod's spec. The service account must exist already.
+serviceAccountName: ""
+nodeSelector: {}
+tolerations: []
+affinity: {}
+
+# These apply to the servers alone.
+podAnnotations: {}
+
 # How long a pod goes on serving after Kubernetes has begun to route calls away from it.
 drainSeconds: 5
 

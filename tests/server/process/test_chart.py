@@ -27,6 +27,13 @@ WITH_TLS = REQUIRED | {
     "settings": {"IDENTITY_CACHE_ENTRIES": 1_000_000, "IDENTITY_HTTP_API": True},
     "imagePullSecrets": ["registry"],
 }
+PLACEMENT = {
+    "serviceAccountName": "default",
+    "nodeSelector": {"kubernetes.io/os": "linux"},
+    "tolerations": [{"key": "dedicated", "operator": "Exists"}],
+    "affinity": {"nodeAffinity": {}},
+}
+WITH_TLS |= PLACEMENT | {"podAnnotations": {"example.com/team": "platform"}}
 PLAINTEXT = REQUIRED | {"allowPlaintext": True}
 
 
@@ -118,6 +125,7 @@ def test_helm_and_kubernetes_accept_the_chart(helm, cluster, values):  # noqa: F
         (PLAINTEXT | {"image": ""}, "set image"),
         (PLAINTEXT | {"issuer": ""}, "set issuer"),
         (PLAINTEXT | {"replicaCount": 3}, "replicaCount"),
+        (PLAINTEXT | {"resources": {"limit": {"memory": "2Gi"}}}, "limit"),
         (REQUIRED | {"allowPlaintext": "false"}, "allowPlaintext"),
         (PLAINTEXT | {"settings": {"DATABASE_URL": "postgresql://"}}, "DATABASE_URL is secret"),
         (PLAINTEXT | {"settings": {"IDENTITY_LISTEN": "0.0.0.0:1"}}, "IDENTITY_LISTEN is set by the chart"),
@@ -125,6 +133,12 @@ def test_helm_and_kubernetes_accept_the_chart(helm, cluster, values):  # noqa: F
 )
 def test_bad_values_are_refused_by_name(helm, values, cause):
     assert cause in helm("template", "identity", CHART, values=values, succeeds=False)
+
+
+def test_placement_reaches_both_pods_and_annotations_join_those_for_prometheus(helm):
+    job, server = (rendered(helm, WITH_TLS)[kind]["spec"]["template"] for kind in ("Job", "Deployment"))
+    assert job["spec"].items() >= PLACEMENT.items() and server["spec"].items() >= PLACEMENT.items()
+    assert {"example.com/team", "prometheus.io/scrape"} <= server["metadata"]["annotations"].keys()
 
 
 def test_the_job_repeats_and_the_server_passes_its_probes(helm, empty_database, redis_url, tmp_path):

@@ -19,6 +19,11 @@ securityContext:
   runAsGroup: 10001
   fsGroup: 10001
   seccompProfile: {type: RuntimeDefault}
+{{- range $name, $value := pick .Values "serviceAccountName" "nodeSelector" "tolerations" "affinity" }}
+{{- if $value }}
+{{ $name }}: {{ toJson $value }}
+{{- end }}
+{{- end }}
 {{- with .Values.imagePullSecrets }}
 imagePullSecrets:
 {{- range . }}

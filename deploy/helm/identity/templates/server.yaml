@@ -17,12 +17,9 @@ spec:
   template:
     metadata:
       labels: {{- include "identity.serverLabels" . | nindent 8 }}
-      {{- if .Values.metricsNetworks }}
-      annotations:
-        prometheus.io/scrape: "true"
-        prometheus.io/scheme: {{ lower $scheme }}
-        prometheus.io/port: "8080"
-        prometheus.io/path: /metrics
+      {{- $scraping := dict "prometheus.io/scrape" "true" "prometheus.io/scheme" (lower $scheme) "prometheus.io/port" "8080" "prometheus.io/path" "/metrics" }}
+      {{- with merge (dict) .Values.podAnnotations (empty .Values.metricsNetworks | ternary (dict) $scraping) }}
+      annotations: {{ toJson . }}
       {{- end }}
     spec:
       {{- include "identity.pod" . | nindent 6 }}
