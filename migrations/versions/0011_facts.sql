@@ -265,20 +265,7 @@ BEGIN
     RETURN true;
 END $$;
 
--- Writes an audit row. If that fails it returns the cause, and the caller's transaction goes on.
-CREATE FUNCTION koder_id.try_audit(home bigint, row_id bigint, actor bigint, target bigint, org bigint,
-    token bigint, row_action text, row_resource text, row_resource_id bigint, row_payload jsonb)
-RETURNS text LANGUAGE plpgsql AS $$
-BEGIN
-    INSERT INTO koder_id.audit_log
-        (home_id, id, actor_user_id, target_user_id, org_id, token_id, action, resource, resource_id, payload)
-    VALUES (home, row_id, actor, target, org, token, row_action, row_resource, row_resource_id, row_payload);
-    RETURN NULL;
-EXCEPTION WHEN OTHERS OR query_canceled THEN
-    RETURN SQLERRM;
-END $$;
-
--- Writes a change's event and its audit row. Returns what try_audit does.
+-- Writes a change's event and its audit row. If the audit row fails it returns the cause, and the transaction goes on.
 CREATE FUNCTION koder_id.record_change(home bigint, row_id bigint, actor bigint, target bigint, org bigint,
     token bigint, row_action text, row_resource text, row_resource_id bigint, row_payload jsonb, event_id bigint,
     event_unix double precision)
@@ -287,8 +274,28 @@ BEGIN
     INSERT INTO koder_id.event
         (home_id, id, actor_user_id, target_user_id, org_id, action, resource, resource_id, payload, created_unix)
     VALUES (home, event_id, actor, target, org, row_action, row_resource, row_resource_id, row_payload, event_unix);
-    RETURN koder_id.try_audit(home, row_id, actor, target, org, token, row_action, row_resource, row_resource_id,
-        row_payload);
+    BEGIN
+        INSERT INTO koder_id.audit_log
+            (home_id, id, actor_user_id, target_user_id, org_id, action, resource, resource_id, payload, token_id)
+        VALUES (home, row_id, actor, target, org, row_action, row_resource, row_resource_id, row_payload, token);
+    EXCEPTION WHEN OTHERS OR query_canceled THEN
+        RETURN SQLERRM;
+    END;
+    RETURN NULL;
+END $$;
+
+-- Writes a batch of audit rows, all or none. If that fails it returns the cause, and the transaction goes on.
+CREATE FUNCTION koder_id.try_audit(homes bigint[], ids bigint[], actors bigint[], targets bigint[], orgs bigint[],
+    actions text[], resources text[], resource_ids bigint[], payloads jsonb[], tokens bigint[])
+RETURNS text LANGUAGE plpgsql AS $$
+BEGIN
+    INSERT INTO koder_id.audit_log
+        (home_id, id, actor_user_id, target_user_id, org_id, action, resource, resource_id, payload, token_id)
+    SELECT * FROM unnest(homes, ids, actors, targets, orgs, actions, resources, resource_ids, payloads, tokens)
+    ON CONFLICT DO NOTHING;  -- This keeps Citus from using COPY, which row-level security refuses.
+    RETURN NULL;
+EXCEPTION WHEN OTHERS OR query_canceled THEN
+    RETURN SQLERRM;
 END $$;
 
 REVOKE ALL ON FUNCTION koder_id.set_scope, koder_id.read_policies, koder_id.read_facts, koder_id.lock_org_of,

@@ -13,7 +13,7 @@ import structlog
 
 from identity.server.primitives import metrics
 from identity.server.stores.postgres.connection import Rows
-from identity.server.stores.postgres.sql import Sql, new_id, unnest
+from identity.server.stores.postgres.sql import Sql, as_arrays, new_id
 
 log = structlog.get_logger(__name__)
 
@@ -52,7 +52,7 @@ def write_change(sql: Sql, row: AuditRow, now: float) -> Callable[[], None]:
     after the commit, which logs and counts such a failure.
     """
     written = sql.queue(_WRITE, **row.columns(), id=new_id(), event_id=new_id(), now=now)
-    return partial(_report_failures, written, row)
+    return partial(_report_failure, written, row)
 
 
 def write_batch(sql: Sql, rows: Collection[AuditRow], now: float, *, best_effort: bool) -> Callable[[], None]:
@@ -67,16 +67,15 @@ def write_batch(sql: Sql, rows: Collection[AuditRow], now: float, *, best_effort
     if not (best_effort and rows):
         sql.insert(f"INSERT INTO koder_id.audit_log ({columns}, token_id)", f"{types} bigint", audited)
         return lambda: None
-    arrays, parameters = unnest(f"{types} bigint", audited)
-    query = f"""SELECT koder_id.try_audit(home_id, id, actor_user_id, target_user_id, org_id, token_id,
-        action, resource, resource_id, payload) AS failure FROM {arrays} AS batch ({columns}, token_id)"""
-    return partial(_report_failures, sql.queue(query, **parameters), next(iter(rows)))
+    arrays, parameters = as_arrays(f"{types} bigint", audited)
+    written = sql.queue(f"SELECT koder_id.try_audit({arrays}) AS failure", **parameters)
+    return partial(_report_failure, written, next(iter(rows)), len(rows))
 
 
-def _report_failures(written: Callable[[], Rows], like: AuditRow) -> None:
-    if causes := [each.failure for each in written() if each.failure]:
-        metrics.AUDIT_FAILURES.inc(len(causes))
-        log.error("an audit row was not written", action=like.action, resource=like.resource, cause=causes[0])
+def _report_failure(written: Callable[[], Rows], like: AuditRow, count: int = 1) -> None:
+    if cause := written().one().failure:
+        metrics.AUDIT_FAILURES.inc(count)
+        log.error("an audit row was not written", action=like.action, resource=like.resource, cause=cause)
 
 
 def as_json(value: object) -> object:

@@ -21,10 +21,16 @@ def new_id() -> int:
     return 1 + secrets.randbelow(2**53 - 1)
 
 
-def unnest(types: str, rows: Collection[Sequence[object]]) -> tuple[str, dict[str, list[object]]]:
-    """Returns a FROM item that yields these rows, and its parameters. `types` has a word for each column."""
+def as_arrays(types: str, rows: Collection[Sequence[object]]) -> tuple[str, dict[str, list[object]]]:
+    """Returns SQL with an array for each column, and its parameters. `types` has a word for each column."""
     arrays = ", ".join(f"CAST(:c{n} AS {each}[])" for n, each in enumerate(types.split()))
-    return f"unnest({arrays})", {f"c{n}": [row[n] for row in rows] for n in range(len(types.split()))}
+    return arrays, {f"c{n}": [row[n] for row in rows] for n in range(len(types.split()))}
+
+
+def unnest(types: str, rows: Collection[Sequence[object]]) -> tuple[str, dict[str, list[object]]]:
+    """Like `as_arrays`, but returns a FROM item that yields the rows."""
+    arrays, parameters = as_arrays(types, rows)
+    return f"unnest({arrays})", parameters
 
 
 class Sql:

@@ -69,6 +69,22 @@ def test_a_change_commits_without_its_row_but_a_crossing_does_not_run(new_servic
     assert ann.GetUser().user.display_name == "Ann"
 
 
+@pytest.mark.parametrize("broken", [False, True])
+def test_a_batch_of_changes_has_a_row_for_each_or_commits_without_them(new_service, broken):
+    service = new_service()
+    ann, bob = service.user(), service.user()
+    org_id = service.org(ann, {bob: MEMBER})
+    ids = {service.workspace(ann, org_id, {bob: MEMBER}) for _ in range(3)}
+    failures = metrics.AUDIT_FAILURES._value.get()
+    if broken:
+        service.sql("ALTER TABLE koder_id.audit_log ADD CONSTRAINT b CHECK (resource !~ '^work') NOT VALID")
+    ann.RemoveOrgMember(org_id=org_id, user_id=bob.id)
+    query = "SELECT resource_id FROM koder_id.audit_log WHERE action = 'delete' AND target_user_id = %s"
+    assert {id_ for (id_,) in service.sql(query, bob.id)} == ({org_id} if broken else {org_id, *ids})
+    assert metrics.AUDIT_FAILURES._value.get() == failures + 3 * broken
+    assert not bob.every("ListOrgs")
+
+
 def test_an_operator_is_an_outsider_until_they_give_a_reason_and_the_org_sees_it(service, team):
     where = {"workspace_id": team.workspace_id}
     for outsider in (

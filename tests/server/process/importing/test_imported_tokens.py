@@ -1,6 +1,5 @@
 """An imported token is a token like any other."""
 
-import logging
 import time
 
 import pytest
@@ -171,5 +170,4 @@ def test_it_is_redacted_by_a_worker_that_was_never_shown_one(service, company):
     service.operator.crossing(f"found {secret} in a gist").GetUser(user_id=company.bob.id)
     query = "SELECT payload ->> 'reason' FROM koder_id.audit_log WHERE target_user_id = %s"
     assert ("found [redacted] in a gist",) in service.sql(query, company.bob.id)
-    formatter = logs._Formatter(processor=lambda _logger, _level, event: event["event"])
-    assert formatter.format(logging.makeLogRecord({"msg": f'{{"a": "{secret}"}}'})) == '{"a": "[redacted]"}'
+    assert logs._redacted(None, "info", f'{{"a": "{secret}"}}') == '{"a": "[redacted]"}'
