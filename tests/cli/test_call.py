@@ -60,7 +60,7 @@ def test_a_request_comes_from_an_argument_a_file_or_standard_input(shell, ann, t
         ("""GetUser '{"user_id": 1, "user_id": 2}'""", "duplicate key"),
         ("""GetUser '{"\\u001b[2J": 1}'""", "\\x1b[2J"),
         ("""CreateOrg '{"slug": "\udcff"}'""", "slug"),
-        pytest.param("GetUser '" + '{"a":' * 5000 + "'", "recursion", id="nested"),
+        pytest.param("GetUser '" + '{"a":' * 5000 + "'", "Failed to load JSON", id="nested"),
         ("GetUser --all", "has none"),
         ("ListOrgs --limit 1", "needs a stream"),
         ("GetUser - --token-file -", "cannot both"),

@@ -1,4 +1,5 @@
 import codecs
+import sys
 
 import psycopg
 import pytest
@@ -136,7 +137,7 @@ def test_a_file_gives_the_same_lines_however_it_is_saved(lint, encoding, line_en
         ("1.sql", "-- identity-lint: ignore unreadable: no\nCREATE TABLE t (", 2),
         ("1.sql", "-- café".encode("cp1252"), 1),
         ("1.sql", codecs.BOM_UTF16_LE + b"a", 1),
-        ("1.sql", "SELECT " + "1 + " * 5000 + "1", 1),
+        ("1.sql", "SELECT " + "1 + " * (5000 if sys.version_info < (3, 14) else 20_000) + "1", 1),
         ("a.py", "x = 1\ndef f(:\n", 2),
     ],
     ids=range(6),

@@ -42,14 +42,17 @@ def test_sigterm_ends_open_streams_and_lets_a_call_finish(service, ann, tmp_path
 def test_a_change_that_is_cut_off_at_the_end_of_a_drain_is_not_sent_again(service, ann):
     with (
         replica_of(service) as first,
+        replica_of(service) as second,
         ThreadPoolExecutor(1) as pool,
         stalled(service, ann),
-        Client(f"ipv4:{first.address},{service.address}", ann.token, timeout=60) as client,
+        Client(f"ipv4:{first.address},{second.address}", ann.token, timeout=60) as client,
     ):
         request = UpdateUserRequest(user={"display_name": "Once"})
         call = pool.submit(client.stub(UserServiceStub).UpdateUser, request)
         eventually(lambda: waiting_queries(service))
-        first.stop()
+        eventually(lambda: [each for each in (first, second) if each.app.parts.pools.serving.in_use])[
+            0
+        ].stop()
         with pytest.raises(errors.Unavailable):
             call.result(10)
 

@@ -1,6 +1,7 @@
 """What the API makes of JSON as people write it, and of JSON that is wrong."""
 
 import json
+import sys
 
 import pytest
 from google.protobuf.json_format import MessageToDict
@@ -20,6 +21,10 @@ def ann(service):
 @pytest.fixture
 def ask(service, ann):
     return lambda name, body, **options: post(service.first, name, body, ann.token, **options)
+
+
+# From 3.14, Python parses deeper nesting.
+TOO_DEEP = "request must be " + ("an object" if sys.version_info >= (3, 14) else "a GetUserRequest in JSON")
 
 
 def nested(path, value):
@@ -82,7 +87,7 @@ def test_a_value_of_the_wrong_type_is_refused_by_name_in_any_field(ask, name):
         ("CreateApiKey", r'{"labels": {"\ud800": "a"}}', "labels must have"),
         ("ListAuditEvents", '{"filter": {"startTime": "2030-13-01"}}', "filter.start_time must be a time"),
         ("GetUser", "{\n  'a': 1}", "request must be JSON: see line 2, column 3"),
-        ("GetUser", "[" * 10_000, "request must be a GetUserRequest in JSON"),
+        ("GetUser", "[" * 10_000 + "]" * 10_000, TOO_DEEP),
         ("GetUser", "9" * 5000, "request must be a GetUserRequest in JSON"),
         ("GetUser", "[" + "0," * 20_000 + "0]", "request must have at most 20,000 commas"),
         ("GetUser", r'{"\ud800\n": 1}', r"\ud800\n must be a field"),
