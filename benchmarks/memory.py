@@ -49,7 +49,7 @@ def under_load(sides):
         lookups = world.lookups() - before
         say(f"  The second pass took {second.seconds:.0f} s, for {second.answered * USERS_A_BATCH:,} users")
         compare("Second pass: lookups from memory / all", [lookups["local"]], [lookups.total()], 0.99)
-        sizes = [_megabytes(world), *run(_sizes(world, batches, sides.pick(300, 6)))]
+        sizes = [_megabytes(world), *run(_sizes(world, batches, sides.pick(600, 6)))]
     say(f"  Resident MB: {empty:.0f} at the start, and from the second pass on {list(map(round, sizes))}")
     at_most("Worker's resident MB", max(sizes), 300)
     compare("Worker's resident MB, at the end / halfway", sizes[-1:], [sizes[3]], 1.05, at_most=True)

@@ -43,4 +43,4 @@ resources:
     cpu: "1"
     memory: 512Mi
   limits:
-    memory: 1536Mi
+    memory: 2Gi
