@@ -13,4 +13,4 @@ def test_a_stub_from_the_client_creates_and_lists_an_org(service, ann):
 
 
 def test_a_stub_on_a_plain_channel_gets_the_caller(service, ann):
-    assert run_against(service, ann.token, block("stubs.md", "insecure_channel"))["me"].id == ann.id
+    assert run_against(service, ann.token, block("stubs.md", "GetUserRequest"))["me"].id == ann.id

@@ -3,6 +3,7 @@
 import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import grpc
 import pytest
@@ -13,12 +14,15 @@ from identity import errors
 from identity.client import Client
 from identity.server.process import DRAIN_SECONDS
 from identity.server.process.app import App
+from identity.v1.access_pb2 import CheckRequest
+from identity.v1.access_pb2_grpc import AccessServiceStub
 from identity.v1.token_pb2 import CreateTokenRequest
 from identity.v1.token_pb2_grpc import TokenServiceStub
 from identity.v1.user_pb2 import UpdateUserRequest
 from identity.v1.user_pb2_grpc import UserServiceStub
 from tests import api
 from tests.faults import replica_of
+from tests.manual import pages
 from tests.overload.steps import rename, stalled, waiting_queries
 from tests.server.process.served import Served, eventually
 
@@ -57,49 +61,85 @@ def test_a_change_that_is_cut_off_at_the_end_of_a_drain_is_not_sent_again(servic
             call.result(10)
 
 
-def test_a_rolling_restart_fails_no_call_that_is_safe_to_repeat_and_repeats_no_change(service):
-    """gRPC may report a closing connection as UNAVAILABLE, and a change with no request_id then stops."""
+class Replicas:
+    def __init__(self, settings):
+        self._settings = settings
+        self._running = [self._start(), self._start()]
+        self.address = "ipv4:" + ",".join(f"127.0.0.1:{port}" for _, port in self._running)
 
-    def started(port=0):
-        app = App(service.app.parts.settings)
+    def _start(self, port=0):
+        app = App(self._settings)
         return app, app.start(f"127.0.0.1:{port}")
+
+    def restart_under(self, work, people, progress):
+        """Restarts each replica twice, while a thread for each person repeats `work`."""
+
+        def repeat(user):
+            while not done.is_set():
+                work(user)
+
+        done = threading.Event()
+        with ThreadPoolExecutor(len(people)) as pool:
+            workers = [pool.submit(repeat, user) for user in people]
+            try:
+                for turn in (0, 1) * 2:
+                    enough = progress.total() + len(people)
+                    eventually(lambda enough=enough: progress.total() > enough)
+                    app, port = self._running[turn]
+                    app.stop(DRAIN_SECONDS)
+                    self._running[turn] = self._start(port)
+            finally:
+                done.set()
+                [each.result() for each in workers]
+
+    def close(self):
+        for app, _ in self._running:
+            app.stop()
+
+
+@pytest.fixture
+def replicas(service):
+    with closing(Replicas(service.app.parts.settings)) as both:
+        yield both
+
+
+def test_a_rolling_restart_fails_no_check_on_a_plain_channel_with_the_manuals_retry_policy(service, replicas):
+    def work(user):
+        try:
+            access.Check(CheckRequest(scope="read:repo"), metadata=pages.bearer(user), timeout=60)
+            allowed[user.id] += 1
+        except grpc.RpcError as error:
+            failures.append(repr(error))
+
+    allowed, failures = Counter(), []
+    with pages.run("stubs.md", "retryPolicy", grpc=grpc, address=replicas.address)["channel"] as channel:
+        access = AccessServiceStub(channel)
+        replicas.restart_under(work, [service.user() for _ in range(8)], allowed)
+    assert failures == []
+
+
+def test_a_rolling_restart_fails_no_call_that_is_safe_to_repeat_and_repeats_no_change(service, replicas):
+    """gRPC may report a closing connection as UNAVAILABLE, and a change with no request_id then stops."""
 
     def work(user):
         users = client.stub(UserServiceStub, token=user.token)
         tokens = client.stub(TokenServiceStub, token=user.token)
-        while not done.is_set():
-            try:
-                client.check(user.token, "read:repo")
-                tokens.CreateToken(CreateTokenRequest(name="keyed", scopes=["read:repo"]))
-                minted[user.id] += 1
-                try:
-                    users.UpdateUser(UpdateUserRequest(user={"display_name": f"Name {minted[user.id]}"}))
-                    changes[user.id] += 1
-                except errors.Unavailable:
-                    unsure[user.id] += 1
-            except errors.IdentityError as refusal:
-                failures.append(repr(refusal.__cause__ or refusal))
-
-    people, replicas = [service.user() for _ in range(8)], [started(), started()]
-    address = "ipv4:" + ",".join(f"127.0.0.1:{port}" for _, port in replicas)
-    done, minted, changes, unsure, failures = threading.Event(), Counter(), Counter(), Counter(), []
-    with (
-        Client(address, people[0].token, timeout=60, check_timeout=60) as client,
-        ThreadPoolExecutor(8) as pool,
-    ):
-        workers = [pool.submit(work, user) for user in people]
         try:
-            for turn in (0, 1) * 2:
-                enough = changes.total() + 8
-                eventually(lambda enough=enough: changes.total() > enough)
-                app, port = replicas[turn]
-                app.stop(DRAIN_SECONDS)
-                replicas[turn] = started(port)
-        finally:
-            done.set()
-            [each.result() for each in workers]
-            for app, _ in replicas:
-                app.stop()
+            client.check(user.token, "read:repo")
+            tokens.CreateToken(CreateTokenRequest(name="keyed", scopes=["read:repo"]))
+            minted[user.id] += 1
+            try:
+                users.UpdateUser(UpdateUserRequest(user={"display_name": f"Name {minted[user.id]}"}))
+                changes[user.id] += 1
+            except errors.Unavailable:
+                unsure[user.id] += 1
+        except errors.IdentityError as refusal:
+            failures.append(repr(refusal.__cause__ or refusal))
+
+    people = [service.user() for _ in range(8)]
+    minted, changes, unsure, failures = Counter(), Counter(), Counter(), []
+    with Client(replicas.address, people[0].token, timeout=60, check_timeout=60) as client:
+        replicas.restart_under(work, people, changes)
     assert failures == []
     audited = "SELECT count(*) FROM koder_id.audit_log WHERE actor_user_id = %s AND action = %s"
     for user in people:
