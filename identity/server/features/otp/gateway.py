@@ -19,6 +19,7 @@ from identity.server.features.otp.rows import Factor
 from identity.server.primitives.concurrency import ConcurrencyLimit
 from identity.server.primitives.config import Settings
 from identity.server.primitives.http_client import HttpClient, HttpError
+from identity.server.primitives.standard_webhooks import signed_headers
 from identity.server.primitives.startup import StartupError
 from identity.server.setup.keyring import Keyring
 from identity.server.stores.throttle import Rate, Throttle
@@ -73,12 +74,7 @@ class Gateway:
             "expires_in": CODE_LIFE,
         }
         body = json.dumps({"type": "otp.code", "timestamp": now.isoformat(), "data": data})
-        headers = {
-            "content-type": "application/json",
-            "webhook-id": message_id,
-            "webhook-timestamp": str(int(now.timestamp())),
-            "webhook-signature": self._signer.sign(message_id, now, body),
-        }
+        headers = signed_headers([self._signer], message_id, now.timestamp(), body)
         try:
             reply = HttpClient(TIMEOUT_SECONDS).post(self._url, headers, body.encode())
         except HttpError as error:

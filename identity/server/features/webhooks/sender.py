@@ -23,8 +23,6 @@ LANE = 64
 PER_OWNER = MAX_WEBHOOKS
 SLOW_SECONDS = 2.0
 
-_HEADERS = {"content-type": "application/json"}
-
 
 class Sender:
     """Sends for one kind of owner, so users' endpoints and orgs' endpoints never delay each other."""
@@ -86,10 +84,10 @@ class Sender:
 
     def _attempt(self, lease: Lease) -> Outcome:
         try:
-            signed = self._signer.headers(
+            headers = self._signer.headers(
                 lease.endpoint, lease.secrets, lease.delivery_id, lease.body, self._clock.now()
             )
-            return self._poster.post(lease.url, _HEADERS | signed, lease.body.encode())
+            return self._poster.post(lease.url, headers, lease.body.encode())
         except Exception as error:
             # Only the error's type, since its text might quote a URL with a secret in it.
             log.error("a webhook was not sent", webhook_id=lease.endpoint.id, cause=type(error).__name__)

@@ -3,11 +3,11 @@
 import base64
 import secrets
 from collections.abc import Iterable
-from datetime import UTC, datetime
 
 from standardwebhooks import Webhook
 
 from identity.server.features.webhooks.rows import Endpoint
+from identity.server.primitives.standard_webhooks import signed_headers
 from identity.server.setup.keyring import Keyring
 
 
@@ -23,13 +23,8 @@ class Signer:
     def headers(
         self, endpoint: Endpoint, stored: Iterable[bytes], delivery_id: int, body: str, now: float
     ) -> dict[str, str]:
-        message_id, moment = f"msg_{delivery_id}", datetime.fromtimestamp(int(now), UTC)
-        plain = [self._keyring.decrypt(each, _row_label(endpoint)).decode() for each in stored]
-        return {
-            "webhook-id": message_id,
-            "webhook-timestamp": str(int(now)),
-            "webhook-signature": " ".join(Webhook(each).sign(message_id, moment, body) for each in plain),
-        }
+        signers = [Webhook(self._keyring.decrypt(each, _row_label(endpoint)).decode()) for each in stored]
+        return signed_headers(signers, f"msg_{delivery_id}", now, body)
 
 
 def _row_label(endpoint: Endpoint) -> str:
