@@ -42,9 +42,11 @@ def audit(
     modules = [m for path in python if not path.stem.endswith(generated) and (m := load(path, findings))]
 
     schemas = _replay_migrations([each for each in modules if is_revision(each)], sql, findings)
+    tables = [name for schema in schemas for name in _table_names(schema)]
     if database_url is not None:
         live = Replay(findings)
         read_catalog(database_url, live)
+        tables += set(_table_names(live.schema)) - set(tables)
         _copy_comments(schemas, live.schema)
         schemas.append(live.schema)
     personal: dict[tuple[str, ...], bool] = {}
@@ -69,8 +71,11 @@ def audit(
 
     unsuppressed = {each for each in findings if not each.suppressed}
     suppressed = len(set(findings) - unsuppressed)
-    tables = sum(each.kind.endswith("table") for schema in schemas for each in schema.tables)
-    return Audit(sorted(unsuppressed), suppressed, len(found), tables)
+    return Audit(sorted(unsuppressed), suppressed, len(found), len(tables))
+
+
+def _table_names(schema: Schema) -> list[tuple[str, str]]:
+    return [(each.schema, each.name) for each in schema.tables if each.kind.endswith("table")]
 
 
 def _replay_migrations(

@@ -96,6 +96,14 @@ def test_a_live_database_takes_its_reasons_from_the_migrations(new_installation)
     assert rules(ROOT / "migrations") == sorted(2 * [each["rule"] for each in written])
 
 
+def test_a_table_in_both_the_migrations_and_the_database_is_counted_once(new_installation):
+    def tables(*arguments):
+        return json.loads(run(*arguments, "--format", "json").output)["tables"]
+
+    live = "--database-url", new_installation().database_url
+    assert tables(ROOT / "migrations", *live) == tables(*live) >= tables(ROOT / "migrations") > 0
+
+
 def test_it_needs_only_typer_and_pglast(write):
     write(TABLE)
     absent = ["sqlalchemy", "psycopg", "grpc", "google", "alembic", "redis", "jwt", "structlog"]
