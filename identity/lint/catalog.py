@@ -1,5 +1,7 @@
 """Reads a live database, by having its catalog write the statements that would rebuild it."""
 
+from typing import Any
+
 from identity.lint.findings import Finding, Place
 from identity.lint.script import Replay
 
@@ -73,7 +75,8 @@ _QUERIES = (
 def read_catalog(url: str, replay: Replay) -> None:
     """Replays a live database's schema. It needs only the right to connect, and reads no table's rows."""
     import psycopg
-    from psycopg.conninfo import conninfo_to_dict
+
+    from identity.libpq import connection_options
 
     def failed(why: str) -> None:
         replay.findings.append(Finding(Place("database", 1), "unreadable", f"it cannot be read: {why}"))
@@ -81,14 +84,14 @@ def read_catalog(url: str, replay: Replay) -> None:
     scheme, slashes, rest = url.strip().partition("://")
     url = scheme.partition("+")[0].lower() + slashes + rest if slashes else url
     try:
-        settings = {"connect_timeout": 10, **conninfo_to_dict(url)}
+        options: dict[str, Any] = {"connect_timeout": 10, **connection_options(url)}
     except psycopg.Error:
         # The driver's message would quote the URL, password and all.
         return failed("--database-url must be like postgresql://user:password@host/name")
     if rest.partition("?")[0].count("@") > 1:
         return failed("write an @ in the password of --database-url as %40")
     try:
-        with psycopg.connect(url, connect_timeout=settings["connect_timeout"]) as connection:
+        with psycopg.connect(**options) as connection:
             connection.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")
             # With this path every name is written with its schema.
             connection.execute("SET LOCAL search_path = pg_catalog")

@@ -12,9 +12,9 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 import psycopg
-from psycopg.conninfo import conninfo_to_dict
 from sqlalchemy import Engine, NullPool, create_engine, event
 
+from identity.libpq import connection_options
 from identity.tenants.pool import BoundedPool
 from identity.tenants.settings import RouterSettings
 
@@ -98,7 +98,7 @@ class Engines:
 
     def _new(self, url: str) -> Engine:
         try:
-            given = conninfo_to_dict(url.strip().replace("postgresql+psycopg://", "postgresql://", 1))
+            given = connection_options(url.strip().replace("postgresql+psycopg://", "postgresql://", 1))
         except psycopg.Error:
             raise ValueError("DATABASE_URL must be a postgresql:// URL") from None  # It may hold a password.
         # A prepared statement keeps its result's columns, which differ between schemas during a migration.

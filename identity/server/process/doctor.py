@@ -14,13 +14,14 @@ import redis
 from cryptography.exceptions import InvalidTag
 from psycopg.conninfo import make_conninfo
 
+from identity.libpq import connection_options
 from identity.lint.drift import differences
 from identity.server.primitives.clock import DAY
 from identity.server.primitives.config import Settings
 from identity.server.primitives.startup import StartupError
 from identity.server.primitives.urls import CONNECT_TIMEOUT_SECONDS
 from identity.server.setup import preflight, redis_clients
-from identity.server.setup.connect import Connection, connect, connection_options, first_line, require_utf8
+from identity.server.setup.connect import Connection, connect, first_line, require_utf8
 from identity.server.setup.keyring import has_root_key, open_keyring
 from identity.server.setup.migrate import MIGRATIONS, VERSION_SCHEMA, revisions
 from identity.server.setup.tls import open_certificates

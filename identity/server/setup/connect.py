@@ -1,14 +1,13 @@
 """Connections to the Postgres primary, directly or through a pooler. Failures become one-line errors."""
 
-import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import psycopg
-from psycopg.conninfo import conninfo_to_dict
 from psycopg.rows import TupleRow
 
+from identity.libpq import connection_options
 from identity.server.primitives.startup import StartupError
 from identity.server.primitives.urls import CONNECT_TIMEOUT_SECONDS
 from identity.server.setup.session_settings import set_unless_pooled
@@ -19,17 +18,6 @@ Connection = psycopg.Connection[TupleRow]
 def first_line(error: BaseException) -> str:
     """Returns the first line of a driver's error, without the hints and SQL that follow it."""
     return " ".join(str(error).strip().partition("\n")[0].split()).rstrip(".")
-
-
-def connection_options(url: str) -> dict[str, Any]:
-    """Returns libpq's options for a URL."""
-    options = {**conninfo_to_dict(url), "client_encoding": "UTF8"}
-    # The OpenSSL in psycopg's wheel looks for the system's CAs in a folder that does not exist.
-    # With a weaker mode, libpq is left to refuse `system`.
-    system = options.get("sslrootcert") == "system" and options.get("sslmode") in (None, "verify-full")
-    if system and (file := ssl.get_default_verify_paths().cafile):
-        options |= {"sslrootcert": file, "sslmode": "verify-full"}
-    return options
 
 
 @contextmanager

@@ -5,18 +5,22 @@ import socket
 import socketserver
 import ssl
 import threading
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import pytest
 from psycopg.conninfo import conninfo_to_dict
 
+from identity.lint.audit import audit
+from identity.lint.rules import Judge
 from identity.server.primitives.config import Settings
 from identity.server.primitives.startup import StartupError
 from identity.server.process import deployment, doctor
 from identity.server.setup import preflight
 from identity.server.setup.connect import connect
+from identity.tenants import RouterSettings
+from identity.tenants.engines import Engines
 from tests.certificates import issue
 from tests.fixtures import Installation
 from tests.service import Service
@@ -86,6 +90,15 @@ def test_bootstrap_calls_and_the_doctor_work_over_tls(stores, tmp_path, monkeypa
         service.stop()
     deployment.give_operator_token(settings)
     assert [each for each in doctor.examine(settings) if each.result != "ok"] == []
+
+
+def test_the_linter_and_the_tenant_router_find_the_systems_cas(stores, monkeypatch):
+    paths = ssl.get_default_verify_paths()._replace(cafile=str(stores.ca))
+    monkeypatch.setattr(ssl, "get_default_verify_paths", lambda: paths)
+    url = f"{stores.postgres}system"
+    with closing(Engines(RouterSettings())) as engines, engines.of(url).begin() as connection:
+        connection.exec_driver_sql("CREATE TABLE note (user_id bigint)")
+    assert "rls-off" in {each.rule for each in audit([], Judge(), url).findings}
 
 
 def test_a_certificate_from_another_ca_is_refused_with_the_reason(stores):

@@ -6,10 +6,11 @@ from typing import Any
 import psycopg
 from psycopg.conninfo import conninfo_to_dict
 
+from identity.libpq import connection_options
 from identity.server.features.tenants.roles import NotReady, acting_as, has_role, make_role, run, set_password
 from identity.server.features.tenants.rows import Tenant, read_connections
 from identity.server.primitives.urls import CONNECT_TIMEOUT_SECONDS, with_login
-from identity.server.setup.connect import Connection, connection_options
+from identity.server.setup.connect import Connection
 from identity.server.setup.keyring import Keyring
 from identity.server.stores.postgres.sql import Sql
 

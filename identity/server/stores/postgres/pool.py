@@ -12,8 +12,8 @@ from typing import Any
 import psycopg
 
 from identity.isolation.settings import Settings
+from identity.libpq import connection_options
 from identity.server.primitives.concurrency import FairShares
-from identity.server.setup.connect import connection_options
 from identity.server.stores.postgres import query_context, wait_limit
 from identity.server.stores.postgres.connection import Connection, Rows, Statement
 from identity.server.stores.postgres.heartbeat import FROZEN, Heartbeat
