@@ -10,6 +10,8 @@ from identity.lint.schema import Policy, Table
 from identity.lint.script import Replay
 
 _ROLES = ("public", "koder_app", "koder_admin", "koder_jobs")
+# A table that is scoped by a column such as `id` is `no-scope` once no policy ties that column to the caller.
+_UNTIED = ("open-policy", "policy-ignores-row", "not-followed", "no-scope")
 
 
 def differences(migrations: Path, database_url: str, schema: str) -> Iterator[str]:
@@ -27,15 +29,16 @@ def differences(migrations: Path, database_url: str, schema: str) -> Iterator[st
         yield f"the catalog was not read whole: {unread[0].message}"
         return
     # Postgres rewrites a condition, so it is linted and not compared.
-    opened = {each.place for each in Review(live.schema, Judge()).findings() if each.rule == "open-policy"}
+    faults = {(each.place.file, each.rule) for each in Review(live.schema, Judge()).findings()}
     for table in (each for each in written.schema.tables if each.kind != "outside"):
         if found := live.schema.get((schema, table.name)):
-            yield from _table_differences(table, found, {each.file for each in opened})
+            broken_rules = {rule for rule in _UNTIED if (found.place.file, rule) in faults}
+            yield from _table_differences(table, found, broken_rules)
         else:
             yield f"{table} is missing. Restore a backup"
 
 
-def _table_differences(written: Table, live: Table, opened: set[str]) -> Iterator[str]:
+def _table_differences(written: Table, live: Table, broken_rules: set[str]) -> Iterator[str]:
     name = f'{written.schema}."{written.name}"'
     if written.forced and not (live.enabled and live.forced):
         remedy = f"ALTER TABLE {name} ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY"
@@ -47,7 +50,8 @@ def _table_differences(written: Table, live: Table, opened: set[str]) -> Iterato
     for label, policy in written.policies.items():
         if label not in live.policies or _shape(live.policies[label]) != _shape(policy):
             yield f"the policy {label} of {written} is missing or changed. {_recreate_advice(policy.place)}"
-    if live.place.file in opened and written.policies.keys() == live.policies.keys():
+    is_untied = bool(broken_rules) if written.forced else "open-policy" in broken_rules
+    if is_untied and written.policies.keys() == live.policies.keys():
         yield f"a policy of {written} no longer ties rows to a scope. {_recreate_advice(written.place)}"
     for (role, right, column), place in written.grants.items():
         if (role, right, column) not in live.grants and (role, right, None) not in live.grants:

@@ -54,6 +54,7 @@ def test_the_statement_that_it_gives_mends_the_fault(patient, harm):
 
 
 SCOPE = "USING (id = NULLIF(current_setting('app.current_org_id', true), '')::bigint)"
+USER_SCOPE = "USING (user_id = NULLIF(current_setting('app.current_user_id', true), '')::bigint)"
 VERSION = "UPDATE koder_migrations.alembic_version SET version_num = '{}'"
 
 
@@ -62,6 +63,10 @@ VERSION = "UPDATE koder_migrations.alembic_version SET version_num = '{}'"
     [
         ("ALTER POLICY scope ON koder_id.org USING (true)", f"ALTER POLICY scope ON koder_id.org {SCOPE}",
          "policies", "0003_orgs.sql"),
+        ("ALTER POLICY scope ON koder_id.org USING (current_user = 'koder_app')",
+         f"ALTER POLICY scope ON koder_id.org {SCOPE}", "policies", "0003_orgs.sql"),
+        ("ALTER POLICY scope ON koder_id.token USING (current_user = 'koder_app')",
+         f"ALTER POLICY scope ON koder_id.token {USER_SCOPE}", "policies", "no longer ties rows"),
         ("ALTER POLICY jobs ON koder_id.org TO koder_app", "ALTER POLICY jobs ON koder_id.org TO koder_jobs",
          "policies", "missing or changed"),
         ("REVOKE DELETE ON koder_id.place FROM koder_app", "GRANT DELETE ON koder_id.place TO koder_app",
