@@ -96,8 +96,10 @@ def rotate_master_key(settings: Settings) -> Path | None:
     if not generated:
         return None
     with explained(settings.data_dir):
-        # Another database, or a backup, may still need the old key.
-        write_private(file.with_name("master.key.previous"), "\n".join(masters[1:]) + "\n")
+        # Another database, or a backup, may still need any of the old keys.
+        previous = file.with_name("master.key.previous")
+        older = previous.read_bytes().decode(errors="replace") if previous.exists() else ""
+        write_private(previous, "\n".join(masters[1:]) + "\n" + older)
         write_private(file, masters[0] + "\n")
     return file
 
@@ -114,6 +116,8 @@ def _encrypted(root: bytes, master: str) -> bytes:
 
 def _root(connection: Connection, masters: list[str]) -> bytes:
     ((stored,),) = connection.execute("SELECT root_key FROM koder_id.installation").fetchall()
+    if stored is None:
+        raise StartupError("this database has no keys yet. Run `identity bootstrap` first")
     for master in masters:
         with suppress(InvalidTag):
             return Keyring(master.encode()).decrypt(stored, _ROOT)

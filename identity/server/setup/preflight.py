@@ -21,6 +21,8 @@ SELECT rolname, CASE
     WHEN rolsuper THEN 'is a superuser'
     WHEN rolbypassrls THEN 'has BYPASSRLS'
     WHEN rolcreaterole THEN 'has CREATEROLE'
+    WHEN rolreplication THEN 'has REPLICATION'
+    WHEN rolname ~ '^pg_(read|write|execute)_server_' THEN 'reaches the database server''s files'
     WHEN oid IN (SELECT nspowner FROM pg_namespace WHERE nspname = 'koder_id') THEN 'owns the schema'
     WHEN oid IN (
         SELECT relowner FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace WHERE nspname = 'koder_id'

@@ -6,6 +6,7 @@ from identity.server.primitives.config import Settings
 from identity.server.primitives.startup import StartupError
 from identity.server.primitives.urls import with_login
 from identity.server.setup.bootstrap import Passwords, prepare
+from identity.server.setup.keyring import rotate_master_key
 from identity.server.setup.preflight import check_postgres, check_redis
 from tests.server.process.sql import execute
 
@@ -33,15 +34,17 @@ def test_a_serving_role_that_could_cross_tenants_is_refused(empty_database):
     superuser = empty_database()
     urls = prepare(superuser, PASSWORDS)
     settings = {"database_url": urls.database_url, "admin_database_url": urls.admin_url}
+    file_roles = "pg_read_server_files", "pg_write_server_files", "pg_execute_server_program"
     execute(superuser, "CREATE ROLE mighty SUPERUSER; CREATE TABLE koder_id.extra ()")
     for harm, undo, cause in [
         ("ALTER ROLE koder_app SUPERUSER", "ALTER ROLE koder_app NOSUPERUSER", "is a superuser"),
         ("ALTER ROLE koder_app BYPASSRLS", "ALTER ROLE koder_app NOBYPASSRLS", "has BYPASSRLS"),
         ("ALTER ROLE koder_app CREATEROLE", "ALTER ROLE koder_app NOCREATEROLE", "has CREATEROLE"),
+        ("ALTER ROLE koder_app REPLICATION", "ALTER ROLE koder_app NOREPLICATION", "has REPLICATION"),
         ("ALTER TABLE koder_id.extra OWNER TO koder_app", "DROP TABLE koder_id.extra", "owns tables"),
         *(
             (f"GRANT {role} TO koder_app", f"REVOKE {role} FROM koder_app", f"a member of {role}")
-            for role in ("koder_owner", "koder_admin", "koder_jobs", "mighty")
+            for role in ("koder_owner", "koder_admin", "koder_jobs", "mighty", *file_roles)
         ),
     ]:
         execute(superuser, harm)
@@ -85,3 +88,10 @@ def test_a_store_that_cannot_be_reached_is_named(closed_port):
     assert "Redis with REDIS_URL" in refusal(check_redis, redis_url=f"redis://{place}")
     assert "Redis with REDIS_URL" in refusal(check_redis, redis_url=f"redis://{place}?no_such_option=1")
     assert "REDIS_URL is not set" in refusal(check_redis)
+
+
+def test_a_master_key_is_not_rotated_before_the_database_has_keys(empty_database):
+    admin_url = prepare(empty_database(), PASSWORDS).admin_url
+    assert "identity bootstrap" in refusal(
+        rotate_master_key, admin_database_url=admin_url, master_key="k" * 32
+    )

@@ -175,5 +175,7 @@ def test_the_master_key_is_rotated_with_no_loss(new_service, tmp_path):
 
     (tmp_path / "master.key").write_text(new)
     generated = parts.settings.model_copy(update={"master_key": None, "data_dir": tmp_path})
-    assert rotate_master_key(generated).read_text().strip() != new
+    second, third = (rotate_master_key(generated).read_text().strip() for _ in range(2))
+    assert len({new, second, third}) == 3
+    assert (tmp_path / "master.key.previous").read_text().split() == [second, new]
     assert open_keyring(generated).key("a") == parts.keyring.key("a")
