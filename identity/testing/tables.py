@@ -25,12 +25,11 @@ def count(superuser: Engine, table: str, column: str, value: int) -> int:
 
 def tables_holding(superuser: Engine, user_id: int) -> set[str]:
     """Returns every table that has a row of the user's, whether or not the `Resource` names it."""
+    # As text, since such a column may hold other ids, such as UUIDs.
+    query = f"SELECT 1 FROM {{}} WHERE CAST({{}} AS text) = '{user_id:d}'"
     with superuser.connect() as connection:
-        return {
-            table
-            for table, column in connection.exec_driver_sql(_USER_COLUMNS).all()
-            if connection.exec_driver_sql(f"SELECT 1 FROM {table} WHERE {column} = '{user_id:d}'").first()
-        }
+        columns = connection.exec_driver_sql(_USER_COLUMNS).all()
+        return {pair[0] for pair in columns if connection.exec_driver_sql(query.format(*pair)).first()}
 
 
 def open_partitions(app: Engine, table: str) -> list[str]:
