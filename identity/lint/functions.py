@@ -16,8 +16,20 @@ _COMMENT = re.compile(r"('[^']*')|--[^\n]*|/\*.*?(?:\*/|\Z)", re.S)
 _NAME = r'(?<![\w".])((?:"[^"]+"|\w++)(?:\.(?:"[^"]+"|\w++))?)'
 _CALL = re.compile(rf"{_NAME}\s*\(")
 _RELATION = re.compile(rf"\b(?:from|join|update|into|using|table)[\s(]+(?:only\s+)?{_NAME}", re.I)
+_FROM_LIST = re.compile(r"(?is)\b(?:from|using)\b.*?(?=\b(?:select|where|group|order|returning)\b|;|\Z)")
+_LISTED = re.compile(rf",\s*+{_NAME}")
 _DDL = re.compile(
-    r"\b(?:(?:create|alter|drop)\s+(?:table|policy|view)\b(?!\s+(?:if\s+exists\s+)?pg_temp)|grant\s)", re.I
+    r"\b(?:(?:create|alter|drop)\s+(?:table|policy|view)\b(?!\s+(?:if\s+exists\s+)?pg_temp)"
+    r"|(?:grant|execute)\s)",
+    re.I,
+)
+# Statements that change nothing in the model, whatever their unknown parts hold.
+_HARMLESS = re.compile(
+    r"(?:\s|--[^\n]*\n)*+(?:insert|update|delete|select|with|truncate|analyze|vacuum|refresh|reindex|lock"
+    r"|(?:create|alter|drop)\s+(?:or\s+replace\s+)?(?:type|sequence|extension|trigger|database)"
+    r"|(?:grant|revoke)\s[\w\s,]{1,60}\son\s+(?:database|sequence))\b"
+    r"(?!.*;\s*(?:create|alter|drop|grant|revoke|do)\b)",
+    re.I | re.S,
 )
 
 
@@ -27,7 +39,9 @@ def _names(pattern: re.Pattern[str], source: str) -> list[Name]:
 
 
 def tables_of(function: Function, schema: Schema) -> list[Table]:
-    found = (schema.get(name, function.search_path) for name in _names(_RELATION, function.source))
+    lists = " ".join(_FROM_LIST.findall(function.source))
+    names = dict.fromkeys([*_names(_RELATION, function.source), *_names(_LISTED, lists)])
+    found = (schema.get(name, function.search_path) for name in names)
     return [each for each in found if each]
 
 
@@ -134,3 +148,11 @@ def changes_schema(function: Function, schema: Schema) -> bool:
         called = (found for name in each.calls for found in schema.overloads(name, each.search_path).values())
         reached += [found for found in called if len(reached) < _MAX_CALLED and found not in reached]
     return False
+
+
+def is_harmless(sql: str, schema: Schema) -> bool:
+    """Whether SQL with unknown parts leaves tables, policies and grants as they are."""
+    if not _HARMLESS.match(sql):
+        return False
+    names = _names(_CALL, sql) if re.match(r"\s*(select|with)\b", sql, re.I) else []
+    return not any(changes_schema(each, schema) for name in names for each in schema.overloads(name).values())

@@ -9,9 +9,9 @@ from pglast import parser
 
 from identity.lint.constants import Values, merged, values_of
 from identity.lint.findings import Finding, Place
-from identity.lint.functions import changes_schema
+from identity.lint.functions import changes_schema, is_harmless
 from identity.lint.schema import Function, Schema
-from identity.lint.syntax import Node, find, is_harmless, opened, parse, quoted, texts, unpacked, words
+from identity.lint.syntax import Node, find, opened, parse, quoted, texts, unpacked, words
 
 MAX_STEPS = 100_000
 MAX_NESTING = 8
@@ -111,6 +111,8 @@ class Block:
                 return self._not_followed(f"takes the migrations over {MAX_STEPS:,} steps")
             line = self.place.line + (0 if self.function else step.get("lineno", 1) - 1)
             self._step(kind.removeprefix("PLpgSQL_stmt_"), step, replace(self.place, line=line))
+            if kind == "PLpgSQL_stmt_return":
+                break
         return None
 
     def _step(self, kind: str, step: Node, here: Place) -> None:
@@ -147,7 +149,7 @@ class Block:
         for sql in statements:
             self.schema.steps += len(sql) // 100
             self.run_sql(sql, here, self.depth + 1)
-        if not statements and not is_harmless(" ".join(texts(_target(expression)))):
+        if not statements and not is_harmless(" ".join(texts(_target(expression))), self.schema):
             self._not_followed("runs SQL that is known only when it runs", here)
 
     def _branch(self, branches: list[tuple[Node, list[Node]]], otherwise: list[Node]) -> None:

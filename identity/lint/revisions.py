@@ -7,6 +7,7 @@ from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 from identity.lint.findings import Finding, Place
+from identity.lint.functions import is_harmless
 from identity.lint.operations import TEMPLATES, in_batch, operation_sql, template_sql
 from identity.lint.python import (
     HOLE,
@@ -21,7 +22,6 @@ from identity.lint.python import (
     text_of,
 )
 from identity.lint.script import Replay
-from identity.lint.syntax import is_harmless
 
 MAX_STEPS = 20_000
 _MAX_CALL_DEPTH = 10
@@ -112,9 +112,11 @@ class _Upgrade:
                 scope.update(pair for item in node.items for pair in bound(item))
                 self._block(node.body, scope, callers)
             elif isinstance(node, ast.Try):
-                self._block([*node.body, *node.orelse, *node.finalbody], scope, callers)
+                self._block([*node.body, *node.orelse], scope, callers)
+                self._block(node.finalbody, scope, callers)
             elif isinstance(node, ast.Match):
-                self._block([each for case in node.cases for each in case.body], scope, callers)
+                for case in node.cases:
+                    self._block(case.body, scope, callers)
             elif isinstance(node, ast.FunctionDef):
                 self._functions[node.name] = node
             elif isinstance(node, ast.AugAssign):
@@ -124,6 +126,8 @@ class _Upgrade:
                 for call in _calls(node):
                     self._try_call(call, node, scope, callers)
                 scope.update({name: _evaluated(value, scope) for name, value in bound(node)})
+                if isinstance(node, ast.Return):
+                    return
 
     def _loop(self, node: ast.For, scope: Scope, callers: tuple[Place, ...]) -> None:
         source = resolved(node.iter, scope)
@@ -184,15 +188,16 @@ class _Upgrade:
             self._replay.run(template_sql(node, scope), place, pinned=True)
             return
         sql = text_of(node, scope).replace("\\:", ":")
+        harmless = is_harmless(sql, self._replay.schema)
         if OPEN not in sql:
-            if not is_harmless(sql) or not re.search(r"(?<!:):\w|%[s(]", sql):
+            if not harmless or not re.search(r"(?<!:):\w|%[s(]", sql):
                 as_written = isinstance(node, ast.Constant) and sql.count("\n") == (
                     (node.end_lineno or 0) - getattr(node, "lineno", 0)
                 )
                 as_written = as_written and "\n" in sql
                 start = Place(place.file, node.lineno, place.comments) if as_written else place
                 self._replay.run(sql, start, pinned=not as_written)
-        elif not (is_harmless(sql) or _builds_a_query(sql) or self._run_file(node, scope)):
+        elif not (harmless or _builds_a_query(sql) or self._run_file(node, scope)):
             raise ValueError(f"{HOLE.findall(sql)[0][:60]} is known only when it runs")
 
     def _run_file(self, node: ast.expr, scope: Scope) -> bool:

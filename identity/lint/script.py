@@ -23,7 +23,10 @@ from identity.lint.syntax import MAX_STATEMENT, parse
 _MAX_INCLUSIONS = 20
 
 _DATA = re.compile(r"(?:insert\s+into|update|delete\s+from|copy)\s", re.I)
-_TRANSACTION = re.compile(r"(?:(begin|start)|(rollback|abort)|commit|end)\b(?!.*\bto\b)", re.I)
+_TRANSACTION = re.compile(r"(?:(begin|start)|(rollback|abort)|commit|end)\b(?!.*\bto\b)", re.I | re.S)
+_SAVEPOINT = re.compile(
+    r'(?:savepoint|(rollback)\s+(?:(?:work|transaction)\s+)?to(?:\s+savepoint)?)\s+"?([^\s";]+)', re.I
+)
 _SET_VARIABLE = re.compile(r"\\set\s+(\w+)\s+'?([\w.\"]{1,130})'?\s*$")
 _ODD_CHARACTER = re.compile(
     "[\u00a0\u00ad\u2000-\u200f\u2013\u2014\u2018-\u201f\u2028-\u202f\u2060\u3000\ufeff]"
@@ -140,10 +143,18 @@ class _Text:
 
 
 def _committed(sql: str) -> Iterator[Piece]:
-    """The statements, commands and includes of a script, less those in a transaction that is rolled back."""
+    """The statements, commands and includes of a script, less those that are rolled back."""
+    savepoints: dict[str, int] = {}
     held: list[Piece] | None = None
     for piece in pieces(sql):
         if piece.kind == "comment" and not INCLUDE.match(sql[piece.start : piece.end]):
+            continue
+        if savepoint := _SAVEPOINT.match(sql, piece.start, piece.end):
+            held, name = held or [], savepoint[2].lower()  # A migration tool may have begun the transaction.
+            if savepoint[1]:
+                del held[savepoints.get(name, len(held)) :]
+            else:
+                savepoints[name] = len(held)
             continue
         if control := _TRANSACTION.match(sql, piece.start, piece.end):
             yield from () if control[2] else held or ()

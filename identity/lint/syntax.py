@@ -1,7 +1,6 @@
 """Postgres's parse trees, as JSON. A node is a dict with one key, its kind; a default value is left out."""
 
 import json
-import re
 import zlib
 from collections.abc import Iterator
 from typing import Any
@@ -12,19 +11,6 @@ Node = dict[str, Any]
 Name = tuple[str, ...]
 
 MAX_STATEMENT = 512 * 1024
-
-# Statements that change nothing in the model, whatever their unknown parts hold.
-_HARMLESS = re.compile(
-    r"(?:\s|--[^\n]*\n)*+(?:insert|update|delete|select|with|truncate|analyze|vacuum|refresh|reindex|lock"
-    r"|(?:create|alter|drop)\s+(?:or\s+replace\s+)?(?:type|sequence|extension|trigger|database)"
-    r"|(?:grant|revoke)\s[\w\s,]{1,60}\son\s+(?:database|sequence))\b"
-    r"(?!.*;\s*(?:create|alter|drop|grant|revoke|do)\b)",
-    re.I | re.S,
-)
-
-
-def is_harmless(sql: str) -> bool:
-    return bool(_HARMLESS.match(sql))
 
 
 def parse(sql: str) -> list[Node]:
@@ -58,9 +44,27 @@ def calls_in(tree: Any) -> set[Name]:
 
 
 def relations_in(tree: Any) -> list[Name]:
-    """The tables and views that are read, less the names that WITH defines."""
-    defined = {(each["ctename"],) for each in find(tree, "CommonTableExpr")}
-    return [name for name in dict.fromkeys(map(name_of, find(tree, "RangeVar"))) if name not in defined]
+    """The tables and views that are read, less the names that a WITH in scope defines."""
+    found: dict[Name, None] = {}
+    # With each node go the WITH clauses around it: their names by position, and how many of them it sees.
+    stack: list[tuple[Any, tuple[tuple[dict[Name, int], int], ...]]] = [(tree, ())]
+    while stack:
+        node, around = stack.pop()
+        if type(node) is list:
+            stack += [(each, around) for each in reversed(node)]
+        elif type(node) is dict and "RangeVar" in node:
+            name = name_of(node["RangeVar"])
+            if not any(names.get(name, seen) < seen for names, seen in around):
+                found[name] = None
+        elif type(node) is dict and (clause := node.get("withClause")):
+            queries = clause["ctes"]
+            names: dict[Name, int] = {(q["CommonTableExpr"]["ctename"],): n for n, q in enumerate(queries)}
+            rest = [value for key, value in node.items() if key != "withClause"]
+            for number, part in enumerate([*queries, rest]):
+                stack.append((part, (*around, (names, len(queries) if "recursive" in clause else number))))
+        elif type(node) is dict:
+            stack += [(each, around) for each in reversed(node.values())]
+    return list(found)
 
 
 def opened(node: Node) -> tuple[str, Node]:

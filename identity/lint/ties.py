@@ -202,6 +202,7 @@ class Ties:
                 return self._test(one, scope) if holds else {_ALWAYS}
         if node["kind"] == "AEXPR_DISTINCT":
             return {_ALWAYS}
+        operator = "<=" if "BETWEEN" in node["kind"] else operator
         left, right = (self._value(side, scope) for side in sides)
         if (
             all("ColumnRef" in side for side in sides)

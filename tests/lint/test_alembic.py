@@ -22,6 +22,16 @@ def revision(body, own="a", after=None, head=""):
     [
         ("", ["no-scope-index", "rls-off"]),
         ("op.user_table('s.note', mutable=['email'])", []),
+        ("try:\n    return\nfinally:\n    op.user_table('s.note')", []),
+        ("return\nop.user_table('s.note')", ["no-scope-index", "rls-off"]),
+        (
+            """
+            op.user_table("s.note")
+            op.execute("CREATE FUNCTION f(a text) RETURNS void LANGUAGE plpgsql AS 'BEGIN EXECUTE a; END'")
+            op.get_bind().execute(sa.text("SELECT f(:a)"), {"a": command})
+            """,
+            ["not-followed"],
+        ),
         ("op.user_table('s.note', index=False)", ["no-scope-index"]),
         ("op.user_table('s.note', roles=IMPORTED)", []),
         ("op.user_table('note', schema='s')", []),

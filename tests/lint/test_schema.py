@@ -9,6 +9,9 @@ from identity.lint.audit import audit
 from identity.lint.rules import Judge
 from tests.lint.samples import CHANGES, DEFINER, GOOD, ME, SECURED, SHARE, TABLE, TEMPLATES
 
+OPEN = "CREATE POLICY p ON note USING (true);"
+RUN = "CREATE FUNCTION run(command text) RETURNS void LANGUAGE plpgsql AS $$ BEGIN EXECUTE command; END $$;"
+
 # What the templates name, in a database without the identity service's own schema.
 STAND_INS = """
     DO $$ BEGIN CREATE ROLE x_jobs; EXCEPTION WHEN duplicate_object THEN NULL; END $$;
@@ -65,6 +68,23 @@ def test_a_live_database_gets_the_same_findings_as_its_migrations(new_database, 
         (f"{GOOD}{SHARE}SELECT share(tablename) FROM pg_tables; SELECT share(user)", ["not-followed"]),
         (f"{GOOD}SELECT 'DROP POLICY scope ON note' \\gexec", ["not-followed"]),
         (f"{GOOD}DROP TABLE note", ["no-tables"]),
+        (f"{GOOD}BEGIN; {OPEN} SAVEPOINT s; ROLLBACK\nTO s; COMMIT", ["open-policy"]),
+        (f"{GOOD}{OPEN} SAVEPOINT s; DROP POLICY p ON note; ROLLBACK WORK TO SAVEPOINT S", ["open-policy"]),
+        (f"{GOOD}BEGIN; SAVEPOINT s; {OPEN} SAVEPOINT t; ROLLBACK TO s; COMMIT", []),
+        (f"{GOOD}{OPEN} DO $$ BEGIN RETURN; DROP POLICY p ON note; END $$", ["open-policy"]),
+        (f"{GOOD}{RUN} SELECT run('ALTER TABLE note DISABLE ROW LEVEL SECURITY')", ["rls-off"]),
+        (f"{GOOD}{RUN} DO $$ BEGIN EXECUTE 'SELECT run(' || user || ')'; END $$", ["not-followed"]),
+        (f"{GOOD}ALTER POLICY scope ON note USING (user_id BETWEEN 0 AND {ME})", ["open-policy"]),
+        (f"{GOOD}ALTER POLICY scope ON note USING (user_id NOT BETWEEN {ME} AND {ME})", ["open-policy"]),
+        (f"{GOOD}CREATE VIEW v AS WITH note AS (TABLE note) TABLE note", ["owner-view"]),
+        (f"{GOOD}CREATE VIEW v AS SELECT (WITH note AS (SELECT 1) TABLE note) FROM note", ["owner-view"]),
+        (f"{GOOD}CREATE VIEW v AS WITH note AS (SELECT 1), a AS (TABLE note) TABLE a", []),
+        (f"{GOOD}CREATE VIEW v AS WITH RECURSIVE note AS (SELECT 1 UNION TABLE note) TABLE note", []),
+        (
+            f"{GOOD}CREATE FUNCTION f() RETURNS int SECURITY DEFINER"
+            " LANGUAGE sql AS 'SELECT 1 FROM generate_series(1, 2) n, note'",
+            ["definer-function"],
+        ),
         (f"-- identity-lint: ignore definer-function: titles are public\n{DEFINER}\n{GOOD}", []),
         (GOOD.replace("user_id bigint", "author bigint").replace("(user_id", "(author"), []),
         ("CREATE TEMP TABLE t (email text); CREATE INDEX ON t (email)", []),
