@@ -42,9 +42,9 @@ def load(server: str) -> Session | None:
 
 def prepare_folder() -> None:
     """Creates the folder, or makes it private again. Refuses a folder that is not the user's own."""
-    from identity.server.setup.embedded.files import explained
+    from identity.server.setup.embedded.files import naming_os_errors
 
-    with explained(folder := _folder()):
+    with naming_os_errors(folder := _folder()):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         found = folder.lstat()
         if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.geteuid():
@@ -53,19 +53,19 @@ def prepare_folder() -> None:
 
 
 def save(session: Session) -> None:
-    from identity.server.setup.embedded.files import Lock, explained, write_private
+    from identity.server.setup.embedded.files import Lock, naming_os_errors, write_private
 
     prepare_folder()
-    with explained(_folder()), closing(Lock(_folder() / "lock")) as lock:
+    with naming_os_errors(_folder()), closing(Lock(_folder() / "lock")) as lock:
         if not lock.acquire(wait=10):
             raise StartupError(f"another process has locked {str(_folder() / 'lock')!r}. Stop it")
         write_private(_file(session.server), json.dumps(asdict(session)) + "\n")
 
 
 def remove(server: str) -> None:
-    from identity.server.setup.embedded.files import explained
+    from identity.server.setup.embedded.files import naming_os_errors
 
-    with explained(_folder()):
+    with naming_os_errors(_folder()):
         _file(server).unlink(missing_ok=True)
 
 

@@ -37,22 +37,24 @@ def suggests_auth(name: str) -> bool:
 
 
 @dataclass(frozen=True, order=True)
-class Sign:
+class Evidence:
+    """What some code shows of whether it checks the caller."""
+
     is_auth: bool = False
     # What may authenticate the caller, but cannot be seen into.
     doubt: str = ""
 
-    def __or__(self, other: "Sign") -> "Sign":
+    def __or__(self, other: "Evidence") -> "Evidence":
         return max(self, other)
 
 
-_AUTH = Sign(True)
+_AUTH = Evidence(True)
 
 
-def _strongest(signs: Iterable[Sign]) -> Sign:
-    found = Sign()
-    for sign in signs:
-        if (found := found | sign).is_auth:
+def _strongest(evidence: Iterable[Evidence]) -> Evidence:
+    found = Evidence()
+    for each in evidence:
+        if (found := found | each).is_auth:
             break
     return found
 
@@ -60,23 +62,23 @@ def _strongest(signs: Iterable[Sign]) -> Sign:
 class AuthChecks:
     def __init__(self, symbols: Symbols) -> None:
         self._symbols = symbols
-        self._signs: dict[tuple[str, ast.AST], Sign] = {}
+        self._evidence: dict[tuple[str, ast.AST], Evidence] = {}
         self._depth = 0
 
-    def _once(self, use: str, code: Code, signs: Callable[[Code], Iterable[Sign]]) -> Sign:
-        if (use, code.node) not in self._signs:
+    def _once(self, use: str, code: Code, evidence: Callable[[Code], Iterable[Evidence]]) -> Evidence:
+        if (use, code.node) not in self._evidence:
             if self._depth > MAX_DEPTH:
-                return Sign()
-            self._signs[use, code.node] = Sign()
+                return Evidence()
+            self._evidence[use, code.node] = Evidence()
             self._depth += 1
-            self._signs[use, code.node] = _strongest(signs(code))
+            self._evidence[use, code.node] = _strongest(evidence(code))
             self._depth -= 1
-        return self._signs[use, code.node]
+        return self._evidence[use, code.node]
 
-    def of_handler(self, handler: Code) -> Sign:
+    def of_handler(self, handler: Code) -> Evidence:
         found = self._symbols.resolve(handler)
         if isinstance(found, Code) and isinstance(found.node, ast.Starred | ast.arg):
-            return Sign(doubt="a handler that is chosen when the code runs")
+            return Evidence(doubt="a handler that is chosen when the code runs")
         if not isinstance(found, Code) or not isinstance(found.node, Function | ast.ClassDef):
             return self.of_wrapper(handler) if isinstance(handler.node, ast.Call) else _doubt(found)
         classes = self._symbols.lineage(class_around(found.scope) or found)
@@ -88,7 +90,7 @@ class AuthChecks:
         )
         return _strongest(map(self._declared, fields)) | self._of_definition(found)
 
-    def of_decorators(self, code: Code) -> Sign:
+    def of_decorators(self, code: Code) -> Evidence:
         # The `auth` of @auth.route(...) is a blueprint.
         wrappers = [
             each
@@ -97,16 +99,16 @@ class AuthChecks:
         ]
         return _strongest(self.of_wrapper(code.at(each)) for each in wrappers)
 
-    def of_dependencies(self, call: Code) -> Sign:
+    def of_dependencies(self, call: Code) -> Evidence:
         """For the `dependencies` argument of a route, a router or an app."""
         given = argument(call.node, None, "dependencies") if isinstance(call.node, ast.Call) else None
-        return self._declared(call.at(given)) if given else Sign()
+        return self._declared(call.at(given)) if given else Evidence()
 
-    def _declared(self, code: Code) -> Sign:
+    def _declared(self, code: Code) -> Evidence:
         """For an annotation, a default or a list, which may hold Depends(...) or a name for one."""
         return self._once("declared", code, self._declarations)
 
-    def _declarations(self, code: Code) -> Iterator[Sign]:
+    def _declarations(self, code: Code) -> Iterator[Evidence]:
         node = code.node
         if isinstance(node, ast.Name | ast.Attribute):
             found = self._symbols.resolve(code)
@@ -121,7 +123,7 @@ class AuthChecks:
             "Security",
         ):
             given = argument(node, 0, "dependency")
-            yield _AUTH if kind == "Security" else self.of_wrapper(code.at(given)) if given else Sign()
+            yield _AUTH if kind == "Security" else self.of_wrapper(code.at(given)) if given else Evidence()
         else:
             if isinstance(node, ast.AnnAssign) and _is_bare_depends(node.value):
                 yield self.of_wrapper(code.at(node.annotation))
@@ -138,11 +140,11 @@ class AuthChecks:
         found = self._symbols.resolve(code)
         return found.parts[-1] if isinstance(found, Outside) else last_name(code.node)
 
-    def of_wrapper(self, code: Code) -> Sign:
+    def of_wrapper(self, code: Code) -> Evidence:
         """For a dependency, a decorator, a middleware or an interceptor."""
-        return self._once("wrapper", code, self._wrapper_signs)
+        return self._once("wrapper", code, self._wrapper_evidence)
 
-    def _wrapper_signs(self, code: Code) -> Iterator[Sign]:
+    def _wrapper_evidence(self, code: Code) -> Iterator[Evidence]:
         node, found = code.node, self._symbols.resolve(code)
         if isinstance(node, ast.Call):
             yield self.of_wrapper(code.at(node.func))
@@ -162,14 +164,14 @@ class AuthChecks:
             if suggests_auth(found.node.name) and _can_refuse(found.node):
                 yield _AUTH
         elif isinstance(found, Code) and isinstance(found.node, ast.arg):
-            yield Sign(suggests_auth(found.node.arg))
+            yield Evidence(suggests_auth(found.node.arg))
         elif isinstance(found, Code) and found.node is not node:
             yield self.of_wrapper(found)
 
-    def _of_definition(self, code: Code) -> Sign:
-        return self._once("definition", code, self._definition_signs)
+    def _of_definition(self, code: Code) -> Evidence:
+        return self._once("definition", code, self._definition_evidence)
 
-    def _definition_signs(self, code: Code) -> Iterator[Sign]:
+    def _definition_evidence(self, code: Code) -> Iterator[Evidence]:
         node = code.node
         yield self.of_decorators(code)
         if isinstance(node, ast.ClassDef):
@@ -198,32 +200,32 @@ class AuthChecks:
             "__call__" in each.inside.names for each in self._symbols.lineage(found)
         )
 
-    def _of_body(self, function: Code) -> Sign:
-        return self._once("body", function, self._body_signs)
+    def _of_body(self, function: Code) -> Evidence:
+        return self._once("body", function, self._body_evidence)
 
-    def _body_signs(self, function: Code) -> Iterator[Sign]:
+    def _body_evidence(self, function: Code) -> Iterator[Evidence]:
         for statement in getattr(function.node, "body", ()):
             for node in ast.walk(statement):
                 code = Code(node, function.inside)
                 if isinstance(node, ast.Raise) and node.exc:
-                    yield Sign(self._raises_refusal(code.at(node.exc)))
+                    yield Evidence(self._raises_refusal(code.at(node.exc)))
                 elif isinstance(node, ast.Return):
-                    yield Sign(_has_refusing_status(node.value))
+                    yield Evidence(_has_refusing_status(node.value))
                 elif isinstance(node, ast.Call):
                     yield self._of_call(code, node)
 
-    def _of_call(self, code: Code, call: ast.Call) -> Sign:
+    def _of_call(self, code: Code, call: ast.Call) -> Evidence:
         if last_name(call) in ("abort", "abort_with_status"):
-            return Sign(_has_refusing_status(call))
+            return Evidence(_has_refusing_status(call))
         found = self._symbols.resolve(code.at(call.func))
         is_named = bool(_CALLED.fullmatch(" ".join(words_of(last_name(call)))))
         if isinstance(found, Outside):
-            return Sign(
+            return Evidence(
                 bool(_LIBRARIES.fullmatch(".".join(found.parts))) or (is_named and found.origin != "library")
             )
         if isinstance(found, Code) and isinstance(found.node, Function):
-            return Sign(is_named and _can_refuse(found.node)) | self._of_body(found)
-        return Sign()
+            return Evidence(is_named and _can_refuse(found.node)) | self._of_body(found)
+        return Evidence()
 
     def _raises_refusal(self, raised: Code) -> bool:
         """For an exception, its class, or a name for either."""
@@ -232,7 +234,7 @@ class AuthChecks:
         made = code.at(code.node.func) if isinstance(code.node, ast.Call) else code
         classes = self._symbols.lineage(self._symbols.resolve(made))
         is_refusal = _is_refusing_status(made.node) or _has_refusing_status(code.node)
-        return is_refusal or any(self._once("error", each, _status_signs).is_auth for each in classes)
+        return is_refusal or any(self._once("error", each, _status_evidence).is_auth for each in classes)
 
 
 def _has_refusing_status(node: ast.AST | None) -> bool:
@@ -242,8 +244,8 @@ def _has_refusing_status(node: ast.AST | None) -> bool:
     return isinstance(node, ast.Tuple) and any(map(_is_refusing_status, node.elts[1:]))
 
 
-def _status_signs(error: Code) -> Iterator[Sign]:
-    return (Sign(_is_refusing_status(each)) for each in ast.walk(error.node))
+def _status_evidence(error: Code) -> Iterator[Evidence]:
+    return (Evidence(_is_refusing_status(each)) for each in ast.walk(error.node))
 
 
 def _is_refusing_status(node: ast.AST) -> bool:
@@ -290,7 +292,9 @@ def _is_kit(found: Outside) -> bool:
     )
 
 
-def _doubt(found: Symbol) -> Sign:
+def _doubt(found: Symbol) -> Evidence:
     if isinstance(found, Outside) and found.origin == "project":
-        return Sign(doubt=f"the module {'.'.join(found.parts[:-1]) or found.parts[0]}, which was not read")
-    return Sign()
+        return Evidence(
+            doubt=f"the module {'.'.join(found.parts[:-1]) or found.parts[0]}, which was not read"
+        )
+    return Evidence()

@@ -1,4 +1,4 @@
-"""Finds gRPC methods and HTTP routes that show no sign of authenticating the caller."""
+"""Finds gRPC methods and HTTP routes that show no evidence of authenticating the caller."""
 
 import ast
 import re
@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from identity.lint.auth_checks import ROUTE_DECORATORS, VERBS, AuthChecks, Sign, suggests_auth
+from identity.lint.auth_checks import ROUTE_DECORATORS, VERBS, AuthChecks, Evidence, suggests_auth
 from identity.lint.findings import Finding, Place
 from identity.lint.python import HOLE, Function, Module, argument, items, last_name, text_of, words_of
 from identity.lint.routers import Routers
@@ -63,7 +63,7 @@ class _Guards:
                 if "guard" not in words_of(ast.unparse(each)) and checks.of_wrapper(code.at(each)).is_auth:
                     self.own_interceptor = True
 
-    def declare_route(self, endpoint: str) -> bool:
+    def covers_route(self, endpoint: str) -> bool:
         shape = _shape(endpoint)
         if shape.partition(" ")[2] in self.public:
             return True
@@ -71,7 +71,7 @@ class _Guards:
             shape in self.exact or any(r.fullmatch(shape) for r in self.patterns)
         )
 
-    def declare_method(self, service: str, method: str) -> bool:
+    def covers_method(self, service: str, method: str) -> bool:
         name = f"{service}/{method}"
         return bool(self.kinds & {"Guard", "AioGuard"}) and (
             name in self.exact
@@ -89,7 +89,7 @@ def _shape(endpoint: str) -> str:
 class _Endpoint:
     place: Place
     name: str
-    sign: Sign
+    evidence: Evidence
 
 
 def _place(module: Module, node: Function | ast.Call) -> Place:
@@ -122,9 +122,9 @@ def _methods(
     for method in code.node.body:
         if isinstance(method, Function) and method.name[0].isupper():
             declared = in_protos & {(service, method.name), (service, "")}
-            if not declared and not guards.declare_method(service, method.name):
-                sign = checks.of_handler(Code(method, code.inside)) | checks.of_decorators(code)
-                yield _Endpoint(_place(code.scope.module, method), f"{service}.{method.name}", sign)
+            if not declared and not guards.covers_method(service, method.name):
+                evidence = checks.of_handler(Code(method, code.inside)) | checks.of_decorators(code)
+                yield _Endpoint(_place(code.scope.module, method), f"{service}.{method.name}", evidence)
 
 
 def _declarations(code: Code, symbols: Symbols) -> Iterator[tuple[ast.Call, Code | None, Place]]:
@@ -154,7 +154,7 @@ def _routes(
         path = re.sub("^{}", "/{}", HOLE.sub("{}", text_of(given, names))) if given else ""
         if path[:1] not in ("/", ""):
             continue
-        own = checks.of_dependencies(code.at(call)) | (checks.of_handler(handler) if handler else Sign())
+        own = checks.of_dependencies(code.at(call)) | (checks.of_handler(handler) if handler else Evidence())
         verbs = [
             HOLE.sub("any", text_of(each, names))
             for each in items(argument(call, None, "methods"), names) or ()
@@ -164,13 +164,13 @@ def _routes(
         mounts = routers.mounts(code.at(call.func.value if isinstance(call.func, ast.Attribute) else call))
         for verb in map(str.upper, verbs):
             undeclared = (
-                _Endpoint(place, f"{verb} {mount.prefix}{path}", own | mount.sign)
+                _Endpoint(place, f"{verb} {mount.prefix}{path}", own | mount.evidence)
                 for mount in mounts
-                if not guards.declare_route(f"{verb} {mount.prefix}{path}")
-                if not (is_websocket and guards.declare_route(f"WEBSOCKET {mount.prefix}{path}"))
+                if not guards.covers_route(f"{verb} {mount.prefix}{path}")
+                if not (is_websocket and guards.covers_route(f"WEBSOCKET {mount.prefix}{path}"))
             )
             # One finding is enough, however many paths lead to the handler.
-            yield from sorted(undeclared, key=lambda each: each.sign)[:1]
+            yield from sorted(undeclared, key=lambda each: each.evidence)[:1]
 
 
 def open_endpoints(
@@ -190,9 +190,9 @@ def open_endpoints(
             *_routes(code, symbols, routers, guards, checks),
         ):
             finding = Finding(each.place, "no-auth", f"{each.name} has no auth that can be seen")
-            if each.sign.doubt and not each.sign.is_auth and not finding.suppressed:
-                unsure.setdefault(each.sign.doubt, []).append(each)
-            elif not each.sign.is_auth:
+            if each.evidence.doubt and not each.evidence.is_auth and not finding.suppressed:
+                unsure.setdefault(each.evidence.doubt, []).append(each)
+            elif not each.evidence.is_auth:
                 yield finding
     for doubt, endpoints in unsure.items():
         others = f" and {len(endpoints) - 1:,} more" if endpoints[1:] else ""

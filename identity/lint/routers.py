@@ -4,7 +4,7 @@ import ast
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from identity.lint.auth_checks import AuthChecks, Sign
+from identity.lint.auth_checks import AuthChecks, Evidence
 from identity.lint.python import HOLE, Function, argument, last_name, text_of
 from identity.lint.symbols import MAX_DEPTH, Code, Outside, Symbols
 
@@ -13,7 +13,7 @@ MAX_MOUNTS = 16
 
 @dataclass(frozen=True, order=True)
 class Mount:
-    sign: Sign = field(default_factory=Sign)
+    evidence: Evidence = field(default_factory=Evidence)
     prefix: str = ""
 
 
@@ -60,11 +60,11 @@ class Routers:
                 self._add_hook(owner, how, code.at(node.args[0]), last_name(node.args[0]))
 
     def _add_hook(self, owner: Code, how: str, hook: Code, name: str) -> None:
-        sign = self._checks.of_wrapper(hook)
-        if sign.is_auth and how != "before_request":
-            sign = Sign(doubt=f"the middleware {name}, which may let some requests through")
+        evidence = self._checks.of_wrapper(hook)
+        if evidence.is_auth and how != "before_request":
+            evidence = Evidence(doubt=f"the middleware {name}, which may let some requests through")
         for router in self._find(owner):
-            router.own = Mount(router.own.sign | sign, router.own.prefix)
+            router.own = Mount(router.own.evidence | evidence, router.own.prefix)
 
     def _include(self, code: Code, call: ast.Call, how: str, owner: Code) -> None:
         if not (child := argument(call, int(how == "mount"), "router", "blueprint", "app")):
@@ -118,12 +118,12 @@ class Routers:
     def _router(self, made: object) -> _Router:
         if made not in self._routers:
             calls = list(self._constructors(made)) if isinstance(made, Code) else []
-            sign = max(map(self._checks.of_dependencies, calls), default=Sign())
+            evidence = max(map(self._checks.of_dependencies, calls), default=Evidence())
             if isinstance(made, Outside) and made.origin == "project":
-                sign = Sign(doubt=f"the router {'.'.join(made.parts)}, which was not read")
+                evidence = Evidence(doubt=f"the router {'.'.join(made.parts)}, which was not read")
             prefix = next(filter(None, map(_prefix, calls)), "")
             is_app = any(last_name(each.node) in ("FastAPI", "Starlette", "Flask", "Quart") for each in calls)
-            self._routers[made] = _Router(Mount(sign, prefix), is_app)
+            self._routers[made] = _Router(Mount(evidence, prefix), is_app)
         return self._routers[made]
 
     def _constructors(self, call: Code) -> Iterator[Code]:
@@ -154,26 +154,29 @@ class Routers:
                 for above in self._mounts(include.parent, depth + 1)
             }
             if not router.includes and not router.is_app:
-                router.mounts = [Mount(router.own.sign | self._doubt(depth), router.own.prefix)]
+                router.mounts = [Mount(router.own.evidence | self._doubt(depth), router.own.prefix)]
             router.mounts = sorted(found)[:MAX_MOUNTS] or router.mounts
         return router.mounts
 
-    def _doubt(self, depth: int) -> Sign:
+    def _doubt(self, depth: int) -> Evidence:
         """For a router that nothing is seen to include: whether an include with auth may be its."""
         for include, place in self._open_includes[:MAX_MOUNTS] if depth < MAX_DEPTH else ():
             if any(
-                each.sign | include.given.sign != Sign() for each in self._mounts(include.parent, depth + 1)
+                each.evidence | include.given.evidence != Evidence()
+                for each in self._mounts(include.parent, depth + 1)
             ):
-                return Sign(doubt=f"which routers are included at {place}")
-        return Sign()
+                return Evidence(doubt=f"which routers are included at {place}")
+        return Evidence()
 
 
 def _joined(above: Mount, include: _Include, own: Mount) -> Mount:
     # A mounted app is behind its parent's middleware, but has none of its dependencies.
-    inherited = Sign(doubt=above.sign.doubt) if include.how == "mount" else above.sign
+    inherited = Evidence(doubt=above.evidence.doubt) if include.how == "mount" else above.evidence
     # Flask's url_prefix replaces the blueprint's own.
     tail = "" if include.how == "register_blueprint" and include.given.prefix else own.prefix
-    return Mount(inherited | include.given.sign | own.sign, above.prefix + include.given.prefix + tail)
+    return Mount(
+        inherited | include.given.evidence | own.evidence, above.prefix + include.given.prefix + tail
+    )
 
 
 def _prefix(call: Code, position: int | None = None) -> str:

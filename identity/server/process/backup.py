@@ -19,7 +19,13 @@ from identity.server.primitives.startup import StartupError
 from identity.server.process.deployment import embedded_postgres
 from identity.server.setup.embedded.copying import copy_cluster, verify_copy
 from identity.server.setup.embedded.endpoint import HOST, Endpoint
-from identity.server.setup.embedded.files import explained, flush, open_private, rename_durably, write_private
+from identity.server.setup.embedded.files import (
+    flush,
+    naming_os_errors,
+    open_private,
+    rename_durably,
+    write_private,
+)
 from identity.server.setup.embedded.stores import FORMAT_FILE, RESTORING, check_format, claim
 from identity.server.setup.keyring import open_keyring
 from identity.version import VERSION
@@ -46,9 +52,9 @@ class Label:
 def back_up(settings: Settings, archive: Path) -> Label:
     """Writes the archive, alongside a running server or else by running the stores during the copy."""
     folder, archive = settings.data_dir, archive.absolute()
-    with explained(folder):
+    with naming_os_errors(folder):
         _require_embedded(settings)
-    with explained(archive.parent):
+    with naming_os_errors(archive.parent):
         _require_unused(archive)
         if any(archive.resolve().is_relative_to((folder / own).resolve()) for own in (_CLUSTER, _OBJECTS)):
             raise StartupError(f"{str(archive)!r} is inside what it would hold: choose another place")
@@ -68,7 +74,7 @@ def restore(archive: Path, folder: Path) -> Label:
     if not os.path.isfile(archive) or not os.access(archive, os.R_OK):  # noqa: PTH113 (it never raises)
         raise StartupError(f"cannot read {str(archive)!r}: name a file that `identity backup` wrote")
     folder = folder.absolute()
-    with explained(folder), claim(folder):
+    with naming_os_errors(folder), claim(folder):
         if found := sorted({path.name for path in folder.iterdir()} - _NOT_DATA):
             raise StartupError(
                 f"{str(folder)!r} is not empty (it holds {found[0]!r}), and a restore overwrites nothing:"

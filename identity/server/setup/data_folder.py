@@ -9,7 +9,7 @@ from pathlib import Path
 
 from identity.server.primitives.startup import StartupError
 from identity.server.setup.bootstrap import Passwords
-from identity.server.setup.embedded.files import Lock, explained, write_private
+from identity.server.setup.embedded.files import Lock, naming_os_errors, write_private
 
 
 def token_file(data_dir: Path) -> Path:
@@ -22,7 +22,7 @@ def master_key_file(data_dir: Path) -> Path:
 
 def write_token(data_dir: Path, secret: str) -> None:
     """Writes the operator's token. Keeps the previous token, which may be another database's only one."""
-    with explained(data_dir), _locked(data_dir):
+    with naming_os_errors(data_dir), _locked(data_dir):
         file = token_file(data_dir)
         if file.exists():
             file.replace(data_dir / "operator.token.previous")
@@ -37,7 +37,7 @@ def address_noted(data_dir: Path, listen: str) -> Iterator[None]:
     """
     host, _, port = listen.rpartition(":")
     host = {"0.0.0.0": "127.0.0.1", "[::]": "[::1]"}.get(host, host)
-    with explained(data_dir):
+    with naming_os_errors(data_dir):
         write_private(data_dir / "address", f"{host}:{port}\n")
         lock = Lock(data_dir / "address")
     with closing(lock):
@@ -48,7 +48,7 @@ def address_noted(data_dir: Path, listen: str) -> Iterator[None]:
 def role_passwords(data_dir: Path) -> Passwords:
     """Returns the roles' passwords from the data folder, and generates them on first use."""
     file = data_dir / "passwords.json"
-    with explained(data_dir), _locked(data_dir):
+    with naming_os_errors(data_dir), _locked(data_dir):
         if not file.exists():
             fresh = Passwords(*(secrets.token_hex(24) for _ in range(4)))
             write_private(file, json.dumps(asdict(fresh), indent=2) + "\n")
@@ -67,7 +67,7 @@ def role_passwords(data_dir: Path) -> Passwords:
 
 def make_master_key(data_dir: Path) -> None:
     file = master_key_file(data_dir)
-    with explained(data_dir), _locked(data_dir):
+    with naming_os_errors(data_dir), _locked(data_dir):
         if not file.exists():
             write_private(file, secrets.token_hex(32) + "\n")
 

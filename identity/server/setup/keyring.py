@@ -15,7 +15,7 @@ from identity.server.primitives.config import Settings
 from identity.server.primitives.startup import StartupError
 from identity.server.setup.connect import Connection, connect
 from identity.server.setup.data_folder import master_key_file
-from identity.server.setup.embedded.files import explained, write_private
+from identity.server.setup.embedded.files import naming_os_errors, write_private
 
 SHORTEST_MASTER_KEY = 32
 
@@ -88,14 +88,14 @@ def rotate_master_key(settings: Settings) -> Path | None:
         root = _root(connection, masters)
         if generated:
             masters.insert(0, secrets.token_hex(32))
-            with explained(settings.data_dir):
+            with naming_os_errors(settings.data_dir):
                 write_private(file, "\n".join(masters) + "\n")  # After a crash, one of these keys works.
         elif len(masters) < 2:
             raise StartupError("give the new master key and then the old: IDENTITY_MASTER_KEY=NEW,OLD")
         connection.execute("UPDATE koder_id.installation SET root_key = %s", [_encrypted(root, masters[0])])
     if not generated:
         return None
-    with explained(settings.data_dir):
+    with naming_os_errors(settings.data_dir):
         # Another database, or a backup, may still need any of the old keys.
         previous = file.with_name("master.key.previous")
         older = previous.read_bytes().decode(errors="replace") if previous.exists() else ""

@@ -20,7 +20,7 @@ def damaged(path: Path, problem: str) -> StartupError:
 
 
 @contextmanager
-def explained(folder: Path) -> Iterator[None]:
+def naming_os_errors(folder: Path) -> Iterator[None]:
     """Turns an OSError, such as a full disk, into a one-line StartupError."""
     try:
         yield

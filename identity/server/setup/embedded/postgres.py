@@ -8,7 +8,7 @@ from pathlib import Path
 
 from identity.server.primitives.startup import StartupError
 from identity.server.setup.embedded.endpoint import HOST, Endpoint
-from identity.server.setup.embedded.files import Lock, damaged, explained, rename_durably
+from identity.server.setup.embedded.files import Lock, damaged, naming_os_errors, rename_durably
 from identity.server.setup.embedded.launcher import NOBODY
 from identity.server.setup.embedded.process import StoreProcess, packaged_program
 
@@ -81,7 +81,7 @@ class EmbeddedPostgres:
         """Starts Postgres, and returns when it accepts connections."""
         if self._process.stays_alive():
             return
-        with explained(self._folder), self._process.claim() as lock:
+        with naming_os_errors(self._folder), self._process.claim() as lock:
             if not self.cluster.exists():
                 self._create_cluster(lock)
             self._check_cluster()

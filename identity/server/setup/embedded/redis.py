@@ -4,7 +4,7 @@ import signal
 from pathlib import Path
 
 from identity.server.setup.embedded.endpoint import HOST, Endpoint
-from identity.server.setup.embedded.files import explained, write_private
+from identity.server.setup.embedded.files import naming_os_errors, write_private
 from identity.server.setup.embedded.process import StoreProcess, packaged_program
 
 
@@ -32,7 +32,7 @@ class EmbeddedRedis:
         """Starts Redis, and returns when it accepts connections."""
         if self._process.stays_alive():
             return
-        with explained(self._folder), self._process.claim() as lock:
+        with naming_os_errors(self._folder), self._process.claim() as lock:
             self._endpoint.ensure_password()
             settings = f'bind {HOST}\nrequirepass {self._endpoint.password()}\nsave ""\nappendonly no\n'
             write_private(self._folder / "redis.conf", settings)

@@ -9,7 +9,13 @@ from pathlib import Path
 from typing import Self
 
 from identity.server.primitives.startup import StartupError
-from identity.server.setup.embedded.files import RECOVERY_ADVICE, Lock, damaged, explained, write_private
+from identity.server.setup.embedded.files import (
+    RECOVERY_ADVICE,
+    Lock,
+    damaged,
+    naming_os_errors,
+    write_private,
+)
 from identity.server.setup.embedded.postgres import (
     EmbeddedPostgres,
     installed_major_version,
@@ -40,7 +46,7 @@ class EmbeddedStores:
         self.redis = EmbeddedRedis(self._folder / "redis")
 
     def __enter__(self) -> Self:
-        with explained(self._folder), ExitStack() as cleanup:
+        with naming_os_errors(self._folder), ExitStack() as cleanup:
             cleanup.enter_context(claim(self._folder))
             is_new = self._is_new()
             cleanup.callback(self.postgres.stop)
@@ -117,7 +123,7 @@ def check_format(folder: Path, known_as: Path | None = None) -> None:
 
 def running_stores(data_dir: Path) -> RunningStores | None:
     """Returns the URLs of the stores that a process is running from this folder, or None."""
-    with explained(data_dir):
+    with naming_os_errors(data_dir):
         if not (data_dir / "ready").exists():
             return None
         with closing(Lock(data_dir / "ready")) as ready:
