@@ -10,6 +10,8 @@ A feature says what its descriptors cannot in a module under `samples_of/`, with
     PUBLIC       {"Rpc": why}             so that no RPC becomes public by a slip in its proto
     EXCEPT       {("test_t3", "Rpc"): why}  tests, by the start of their names, that do not fit this RPC;
                                           `why` names the feature's own test that stands in
+
+A list must find a row, so make one first: `EXTRAS = {"ListNotes": lambda things: things.note_id and {}}`.
 """
 
 import importlib
