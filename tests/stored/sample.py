@@ -15,7 +15,7 @@ from psycopg.conninfo import conninfo_to_dict
 
 from identity.server.features.audit.verify import verify
 from identity.v1 import otp_pb2, tenant_pb2
-from tests.api import VIEWER, refused
+from tests.api import MEMBER, VIEWER, outcome, refused
 
 RABBITMQ_URL = "amqp://notes:a-sample-secret@queue.example/acme"
 SCOPES = ["admin:credentials", "admin:org", "admin:user", "admin:workspace"]
@@ -30,6 +30,8 @@ def fill(operator, superuser_url):
     operator.AddOrgMember(org_id=org_id, user_id=bob_id, role=VIEWER)
     workspace_id = ann.CreateWorkspace(org_id=org_id, slug="main").workspace.id
     ann.AddMember(workspace_id=workspace_id, user_id=bob_id, role=VIEWER)
+
+    teams = _fill_teams(operator, ann, org_id)
 
     cursor = operator.ListEvents(all=True, from_now=True).cursor
     revoked = ann.CreateToken(name="revoked", scopes=["read:user"])
@@ -64,7 +66,30 @@ def fill(operator, superuser_url):
         "cursor": cursor,
         "event_ids": [event.id for event in operator.every("ListEvents", all=True, cursor=cursor)],
         "tenants": tenants,
+        "teams": teams,
     }
+
+
+def _fill_teams(operator, ann, org_id):
+    """A person whose only access is a group's custom role, and who has a confined token."""
+    cy_id = operator.CreateUser(handle="cy", email="cy@example.com").user.id
+    cy = _client(operator, cy_id, ["write:credentials", "admin:repo"])
+    operator.AddOrgMember(org_id=org_id, user_id=cy_id, role=VIEWER)
+    workspace_id = ann.CreateWorkspace(org_id=org_id, slug="bound").workspace.id
+    group_id = ann.CreateGroup(org_id=org_id, slug="builders").group.id
+    ann.AddGroupMember(org_id=org_id, group_id=group_id, user_id=cy_id)
+    role_id = ann.CreateCustomRole(org_id=org_id, slug="pusher", scopes=["write:repo"]).custom_role.id
+    ann.CreateRoleBinding(workspace_id=workspace_id, group_id=group_id, custom_role_id=role_id)
+    confined = cy.CreateToken(name="confined", scopes=["admin:repo"], workspace_ids=[workspace_id]).secret
+    return {"workspace_id": workspace_id, "confined": confined}
+
+
+def _check_teams(operator, teams):
+    confined, where = operator.using(teams["confined"]), {"workspace_id": teams["workspace_id"]}
+    assert confined.Check(scope="write:repo", **where).role == MEMBER
+    with refused("PERMISSION_DENIED", "insufficient role"):
+        confined.Check(scope="admin:repo", **where)
+    assert outcome(confined.Check, scope="read:repo") != "OK"
 
 
 def check(opened, facts):
@@ -77,6 +102,9 @@ def check(opened, facts):
         bob.Check(scope="write:workspace", workspace_id=facts["workspace_id"])
     with refused("UNAUTHENTICATED"):
         revoked.GetUser()
+
+    if "teams" in facts:
+        _check_teams(opened.operator, facts["teams"])
 
     # The old JWT is good, and the private key that signed it still signs.
     assert ann.using(facts["jwt"]).Check(scope="read:user", audience="notes").user_id == ann.GetUser().user.id

@@ -1,5 +1,5 @@
 apiVersion: v2
 name: identity
 description: foundation-identity, on your own Postgres and Redis
-version: 0.1.0
+version: 0.2.0
 kubeVersion: ">=1.25.0-0"
