@@ -165,7 +165,7 @@ def counted(table, whole_scans, rows):
 
 
 @contextmanager
-def naming_os_errors(app):
+def explained(app):
     """Runs each statement under EXPLAIN ANALYZE, and undoes that, just before the server runs it."""
     plans = []
 
@@ -175,7 +175,7 @@ def naming_os_errors(app):
         if "INSERT INTO" in statement and nodes_of(GIVEN_URL):
             return  # Nor an INSERT that moves rows between shards.
         if re.match(r"[\s(]*(SELECT|UPDATE|DELETE|WITH)\b", statement):
-            run("SAVEPOINT naming_os_errors")
+            run("SAVEPOINT explained")
             before = {table: rest for table, *rest in run(_READ_SO_FAR)}
             plans.append(
                 (statement, run(f"EXPLAIN (ANALYZE, FORMAT JSON) {statement}", **values)[0][0][0]["Plan"])
@@ -187,7 +187,7 @@ def naming_os_errors(app):
                     for table, scans, rows in run(_READ_SO_FAR)
                     if [scans, rows] != before[table]
                 )
-            run("ROLLBACK TO naming_os_errors")
+            run("ROLLBACK TO explained")
 
     with before_each_query(explain, app.parts.pools.serving, app.parts.pools.admin):
         yield plans
@@ -214,7 +214,7 @@ def test_t8_a_read_enters_by_a_scope_column_and_reads_about_what_it_returns(
     grpc_servicer, a, assert_sound, name
 ):
     for request in variants(name, a):
-        with naming_os_errors(grpc_servicer) as plans:
+        with explained(grpc_servicer) as plans:
             reply = call(a.caller(name), name, request)
             if token := getattr(reply, "next_page_token", ""):
                 call(a.caller(name), name, altered(request, "page_token", token))
@@ -227,7 +227,7 @@ def test_t8_so_does_a_batch_of_several_places_which_has_queries_of_its_own(grpc_
         for place in ("org_id", "workspace_id")
         for n in (1, 2)
     ]
-    with naming_os_errors(grpc_servicer) as plans:
+    with explained(grpc_servicer) as plans:
         assert {each.user_id for each in a.owner.BatchCheck(checks=checks).results} == {a.owner.id}
     assert_sound(plans)
 
@@ -236,7 +236,7 @@ def test_t8_so_does_a_batch_of_several_places_which_has_queries_of_its_own(grpc_
 def test_t8_a_change_reads_no_other_tenants_rows(served, grpc_servicer, assert_sound, name):
     things = Things(served)
     request = sample(name, things)
-    with naming_os_errors(grpc_servicer) as plans:
+    with explained(grpc_servicer) as plans:
         call(things.caller(name), name, request)
     assert_sound(plans)
 
@@ -245,7 +245,7 @@ def test_the_check_finds_a_read_that_has_lost_its_index(served, grpc_servicer, a
     [(definition,)] = served.sql("SELECT pg_get_indexdef('koder_id.audit_log_by_org'::regclass)")
     served.sql("DROP INDEX koder_id.audit_log_by_org")
     try:
-        with naming_os_errors(grpc_servicer) as plans:
+        with explained(grpc_servicer) as plans:
             a.owner.ListAuditEvents(org_id=a.org_id, page_size=PAGE)
     finally:
         served.sql(definition)
