@@ -12,6 +12,7 @@ from grpc_reflection.v1alpha.reflection_pb2 import ServerReflectionRequest
 from identity.server.access import cached
 from identity.server.primitives.concurrency import FairShares
 from identity.server.primitives.token_format import new_secret
+from identity.server.stores.cache import batcher
 from identity.server.transport.rpc import interceptor, server
 from tests.api import outcome, refused
 from tests.overload.steps import begin, ended, holding, rename, stalled, waiting_queries
@@ -57,7 +58,9 @@ def test_slow_calls_of_many_users_leave_two_connections_for_checks(service, bob)
     assert {call.code().name for call in flood} == {"OK"}
 
 
-def test_one_users_cold_checks_get_half_the_slots(service, ann, bob):
+def test_one_users_cold_checks_get_half_the_slots(service, ann, bob, monkeypatch):
+    # Each miss loads by itself. Otherwise Bob's could share a load with Ann's, and wait for the locked table.
+    monkeypatch.setattr(batcher, "FEW_KEYS", 0)
     ann.Check(**READ)
     with holding(service, "LOCK koder_id.place"):
         flood = [begin(ann, "Check", **READ, workspace_id=n) for n in range(1, 301)]
