@@ -204,6 +204,23 @@ def test_a_change_that_is_pushed_out_of_memory_still_outdates_what_came_before_i
     assert tier.get("b") is None
 
 
+def test_a_new_entry_drops_two_expired_ones_and_a_reload_drops_none():
+    tier = local.LocalTier(Clock(), ttl=60, capacity=10)
+    for key in "abcd":
+        tier.put(key, local.Entry(key, (), 0))
+    tier.put("a", local.Entry("a", (), 61))
+    assert all(map(tier.entry, "abcd"))
+    tier.put("e", local.Entry("e", (), 61))
+    assert [key for key in "abcde" if tier.entry(key)] == ["a", "d", "e"]
+
+
+def test_the_last_use_is_recorded_for_the_largest_user_id(new_service):
+    service = new_service()
+    user = service.user(user_id=2**63 - 1)
+    user.Check(**READ)
+    eventually(lambda: user.GetToken(token_id=user.token_id).token.HasField("last_used_time"))
+
+
 LOCK_TOKEN = "SELECT FROM koder_id.token WHERE user_id = %s AND id = %s FOR UPDATE"
 
 

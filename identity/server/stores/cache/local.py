@@ -71,6 +71,10 @@ class LocalTier:
             if present is None or present.read_at < entry.read_at:
                 self._entries[key] = entry
                 self._entries.move_to_end(key)
+            # A reload drops nothing. The same users would soon be back, and deleting and inserting their keys
+            # makes Python double the hash table.
+            if present is not None:
+                return
             # Dropping two expired entries for each new one lets memory follow the number of active users.
             for _ in range(2):
                 oldest = next(iter(self._entries.values()), entry)
