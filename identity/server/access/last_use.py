@@ -1,12 +1,13 @@
 """Tracks when each token was last used. Times are buffered in memory, so authenticating writes nothing."""
 
+from identity.scopes import MAX_ID
 from identity.server.access.model import Credential
 from identity.server.stores.postgres.pools import Pools
 
 FLUSH_SECONDS = 1.0
 # The most tokens in one flush. The rest wait for a later flush, so the load on Postgres stays bounded.
 BATCH = 500
-_ABOVE_ANY_ID = 2**63
+_ABOVE_ANY_ID = MAX_ID + 1
 
 _UPDATE = """
 UPDATE koder_id.token t SET last_used_unix = used.at

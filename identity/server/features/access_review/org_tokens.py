@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 from identity.isolation.settings import of_ids
-from identity.scopes import SELF, Scope, parse_scopes
+from identity.scopes import MAX_ID, SELF, Scope, parse_scopes
 from identity.server.access.caller_transaction import CallerTransaction
 from identity.server.access.decision import PLACES
 from identity.server.directory.tokens import COLUMNS, Token, TokenKey, stored
@@ -43,7 +43,7 @@ def live(tx: CallerTransaction, user_id: int, after: TokenKey) -> Iterator[Token
         elif user_id or len(users) < _USERS_AT_ONCE:
             return
         else:
-            first, after = users[-1], (users[-1], 2**63 - 1)
+            first, after = users[-1], (users[-1], MAX_ID)
 
 
 def find(tx: CallerTransaction, user_id: int, token_id: int) -> Token | None:
