@@ -32,13 +32,14 @@ def differences(migrations: Path, database_url: str, schema: str) -> Iterator[st
     faults = {(each.place.file, each.rule) for each in Review(live.schema, Judge()).findings()}
     for table in (each for each in written.schema.tables if each.kind != "outside"):
         if found := live.schema.get((schema, table.name)):
-            broken_rules = {rule for rule in _UNTIED if (found.place.file, rule) in faults}
-            yield from _table_differences(table, found, broken_rules)
+            rules = _UNTIED if table.forced else ("open-policy",)
+            is_untied = any((found.place.file, rule) in faults for rule in rules)
+            yield from _table_differences(table, found, is_untied)
         else:
             yield f"{table} is missing. Restore a backup"
 
 
-def _table_differences(written: Table, live: Table, broken_rules: set[str]) -> Iterator[str]:
+def _table_differences(written: Table, live: Table, is_untied: bool) -> Iterator[str]:
     name = f'{written.schema}."{written.name}"'
     if written.forced and not (live.enabled and live.forced):
         remedy = f"ALTER TABLE {name} ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY"
@@ -50,7 +51,6 @@ def _table_differences(written: Table, live: Table, broken_rules: set[str]) -> I
     for label, policy in written.policies.items():
         if label not in live.policies or _shape(live.policies[label]) != _shape(policy):
             yield f"the policy {label} of {written} is missing or changed. {_recreate_advice(policy.place)}"
-    is_untied = bool(broken_rules) if written.forced else "open-policy" in broken_rules
     if is_untied and written.policies.keys() == live.policies.keys():
         yield f"a policy of {written} no longer ties rows to a scope. {_recreate_advice(written.place)}"
     for (role, right, column), place in written.grants.items():
