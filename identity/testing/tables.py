@@ -25,11 +25,14 @@ def count(superuser: Engine, table: str, column: str, value: int) -> int:
 
 def tables_holding(superuser: Engine, user_id: int) -> set[str]:
     """Returns every table that has a row of the user's, whether or not the `Resource` names it."""
-    # As text, since such a column may hold other ids, such as UUIDs.
-    query = f"SELECT 1 FROM {{}} WHERE CAST({{}} AS text) = '{user_id:d}'"
+    holding = set()
     with superuser.connect() as connection:
-        columns = connection.exec_driver_sql(_USER_COLUMNS).all()
-        return {pair[0] for pair in columns if connection.exec_driver_sql(query.format(*pair)).first()}
+        for table, column in connection.exec_driver_sql(_USER_COLUMNS).all():
+            # Compared as text, since the column may hold another kind of id, such as a UUID.
+            query = f"SELECT 1 FROM {table} WHERE CAST({column} AS text) = '{user_id:d}'"
+            if connection.exec_driver_sql(query).first():
+                holding.add(table)
+    return holding
 
 
 def open_partitions(app: Engine, table: str) -> list[str]:
